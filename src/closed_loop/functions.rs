@@ -1,0 +1,101 @@
+//! The plant's step and the loss, compiled with their derivatives.
+//!
+//! Their tapes read the arrays `[x, u, x_ref, u_ref]`. Tuning changes neither, so they hold no
+//! parameters.
+
+use std::sync::Arc;
+
+use crate::error::{Result, ensure};
+use crate::expr::{Expr, Function, Graph, Id, Node, Port, Seed, Tape};
+use crate::problem::{Model, Parameter, Problem, symbols};
+
+/// A function in a graph of its own, with the inputs `[x; u]`.
+struct Imported {
+    graph: Graph,
+    outputs: Vec<Id>,
+    z: Vec<Id>,
+}
+
+impl Imported {
+    /// The function may read the first `arrays` arrays, and `parameters` at their declared values.
+    fn new(function: &Function, what: (&str, usize), [nx, nu]: [usize; 2], arrays: usize, parameters: &[Parameter]) -> Result<Self> {
+        let mut graph = Graph::new();
+        let outputs = function.import(&mut graph, what, |graph, node, ids| {
+            let (array, i) = match *node {
+                Node::X(i) if i < nx => (0, i),
+                Node::U(i) if i < nu => (1, i),
+                Node::XRef(i) if i < nx => (2, i),
+                Node::URef(i) if i < nu => (3, i),
+                Node::Parameter(p, i) => return Some(graph.constant(*parameters.get(p)?.declared.get(i)?)),
+                Node::Stagewise(_) => return ids.first().copied(),
+                _ => return None,
+            };
+            (array < arrays).then(|| graph.input(array, i))
+        })?;
+        let z = [graph.inputs(0, 0..nx), graph.inputs(1, 0..nu)].concat();
+        Ok(Self { graph, outputs, z })
+    }
+
+    /// A tape that writes each node at its offset.
+    fn tape(&self, outputs: impl Iterator<Item = (usize, Id)>) -> Arc<Tape> {
+        let outputs: Vec<_> = outputs.map(|(offset, id)| (id, Port { array: 0, offset })).collect();
+        Tape::compile(&self.graph, &outputs).into()
+    }
+}
+
+pub struct Dynamics {
+    /// `[nx, nu]`
+    pub sizes: [usize; 2],
+    pub step: Arc<Tape>,
+    /// Writes the nonzero entries of `[A B]`, which is `nx × (nx + nu)`.
+    pub jacobian: Arc<Tape>,
+}
+
+impl Dynamics {
+    pub fn new(step: &Function, sizes: [usize; 2], parameters: &[Parameter]) -> Result<Self> {
+        let mut f = Imported::new(step, ("model", sizes[0]), sizes, 2, parameters)?;
+        let entries = f.graph.jacobian(&f.outputs, &f.z)?;
+        let jacobian = f.tape(entries.iter().map(|&(i, j, id)| (i * f.z.len() + j, id)));
+        Ok(Self { sizes, step: f.tape(f.outputs.iter().copied().enumerate()), jacobian })
+    }
+
+    pub fn declared(Problem { model, parameters, .. }: &Problem) -> Result<Self> {
+        Self::new(&model.step, [model.nx(), model.nu()], parameters)
+    }
+}
+
+/// What one step of a closed loop costs, from its control and the state that follows.
+pub struct Loss {
+    pub(super) sizes: [usize; 2],
+    /// Writes the loss and the squared tracking error.
+    pub(super) value: Arc<Tape>,
+    /// The `m` entries of `[x; u]` that the loss reads.
+    pub(super) variables: Vec<usize>,
+    /// Writes the gradient by those, then their `m × m` Hessian.
+    pub(super) derivatives: Arc<Tape>,
+}
+
+impl Loss {
+    /// The squared distance of the chosen states from their reference.
+    pub fn tracking(model: &Model, states: &[usize]) -> Result<Self> {
+        let nx = model.nx();
+        ensure!(states.iter().all(|&i| i < nx), "states must be below {nx}, got {states:?}");
+        let (x, x_ref) = (symbols(nx, Node::X), symbols(nx, Node::XRef));
+        let errors = states.iter().map(|&i| &x[i] - &x_ref[i]);
+        let sum = errors.fold(Expr::from(0.0), |sum, error| sum + &error * &error);
+        Self::new(&[sum.clone(), sum].into_iter().collect(), [nx, model.nu()])
+    }
+
+    /// From a function with two outputs: the loss and the squared tracking error.
+    pub(crate) fn new(function: &Function, sizes: [usize; 2]) -> Result<Self> {
+        let mut f = Imported::new(function, ("loss", 2), sizes, 4, &[])?;
+        let seed = Seed { value: f.outputs[0], weight: Id::ONE, masked: false };
+        let full = f.graph.gradient(&[seed], &f.z)?;
+        let variables: Vec<usize> = (0..full.len()).filter(|&j| full[j] != Id::ZERO).collect();
+        let (gradient, by): (Vec<Id>, Vec<Id>) = variables.iter().map(|&j| (full[j], f.z[j])).unzip();
+        let m = variables.len();
+        let hessian = f.graph.jacobian(&gradient, &by)?.into_iter().map(|(i, j, id)| (m + i * m + j, id));
+        let derivatives = f.tape(gradient.into_iter().enumerate().chain(hessian));
+        Ok(Self { sizes, value: f.tape(f.outputs.iter().copied().enumerate()), variables, derivatives })
+    }
+}

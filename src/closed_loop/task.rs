@@ -1,0 +1,78 @@
+//! What a closed loop is asked to do.
+
+use crate::controller::Controller;
+use crate::error::{Result, ensure, ensure_finite, ensure_vector};
+use crate::limits;
+
+/// A sampled reference. At step `k`, stage `t` reads row `k · strides[0] + t · strides[1]`, and the
+/// last row is held. No rows mean zero.
+#[derive(Clone, Copy)]
+pub(crate) struct Table<'a> {
+    pub rows: &'a [f64],
+    pub strides: [usize; 2],
+}
+
+impl Table<'_> {
+    /// Fills `out` with the rows of the first stages at step `k`.
+    pub fn window(&self, k: usize, width: usize, out: &mut [f64]) {
+        let Some(last) = self.rows.len().checked_sub(width) else { return out.fill(0.0) };
+        let [first, stride] = [k * self.strides[0] * width, self.strides[1] * width];
+        if stride == width && first + out.len() <= self.rows.len() {
+            return out.copy_from_slice(&self.rows[first..][..out.len()]);
+        }
+        for (t, row) in out.chunks_exact_mut(width).enumerate() {
+            row.copy_from_slice(&self.rows[last.min(first + t * stride)..][..width]);
+        }
+    }
+
+    fn validate(&self, name: &str, width: usize) -> Result<()> {
+        ensure!(self.rows.len().is_multiple_of(width), "{name} must consist of rows of {width} entries");
+        ensure_finite(name, self.rows)
+    }
+}
+
+/// A start, references and a length.
+pub struct Task<'a> {
+    pub(crate) x0: &'a [f64],
+    pub(crate) steps: usize,
+    pub(crate) x_ref: Table<'a>,
+    pub(crate) u_ref: Table<'a>,
+    /// Whether the control period is about the model's step.
+    pub(crate) steps_are_stages: bool,
+    /// Parameters that change along the run: where each starts among the controller's values, its
+    /// size, and a row for each step. The last row is held.
+    pub(crate) schedules: Vec<(usize, usize, &'a [f64])>,
+}
+
+impl<'a> Task<'a> {
+    /// Follows the references, which have a row for each step and hold their last one. An empty
+    /// reference is zero.
+    pub fn new(x0: &'a [f64], x_ref: &'a [f64], u_ref: &'a [f64], steps: usize) -> Self {
+        let [x_ref, u_ref] = [x_ref, u_ref].map(|rows| Table { rows, strides: [1, 1] });
+        Self { x0, steps, x_ref, u_ref, steps_are_stages: true, schedules: Vec::new() }
+    }
+
+    pub(super) fn validate(&self, controller: &Controller) -> Result<()> {
+        let (model, steps, limit) = (&controller.program().problem.model, self.steps, limits::STEPS);
+        ensure!((1..=limit).contains(&steps), "steps must be from 1 to the limit of {limit}, got {steps}");
+        ensure_vector("x0", self.x0, model.nx())?;
+        self.x_ref.validate("x_ref", model.nx())?;
+        self.u_ref.validate("u_ref", model.nu())?;
+        for &(start, size, rows) in &self.schedules {
+            let found = controller.parameters().find(|(_, span)| *span == (start..start + size));
+            ensure!(found.is_some() && !rows.is_empty(), "a schedule fits no parameter");
+            for (parameter, _) in found.iter() {
+                rows.chunks(size).try_for_each(|row| parameter.check(row))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the scheduled parameters of step `k`. Returns whether there are any.
+    pub(super) fn schedule_values(&self, k: usize, values: &mut [f64]) -> bool {
+        for &(start, size, rows) in &self.schedules {
+            Table { rows, strides: [1, 0] }.window(k, size, &mut values[start..][..size]);
+        }
+        !self.schedules.is_empty()
+    }
+}

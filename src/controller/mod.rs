@@ -1,0 +1,136 @@
+//! The controller: a compiled problem with values for its parameters.
+
+mod batch;
+mod pool;
+mod solution;
+
+use std::sync::Arc;
+
+pub(crate) use batch::map_on_threads;
+pub(crate) use pool::Engine;
+pub use solution::{Jacobian, Solution};
+
+use crate::error::{Result, ensure, ensure_finite, ensure_vector};
+use crate::problem::{Parameter, Problem, Program};
+use crate::sqp::Start;
+use pool::Pool;
+
+/// A model predictive controller. It is immutable, cheap to clone and safe to share.
+#[derive(Clone)]
+pub struct Controller {
+    pool: Arc<Pool>,
+    /// The entries of all parameters, starting with `theta`.
+    values: Arc<[f64]>,
+}
+
+/// The data of one solve.
+#[derive(Clone, Copy, Default)]
+pub struct Request<'a> {
+    /// The measured state.
+    pub x0: &'a [f64],
+    /// One state, or `T + 1` of them in a row. Zero by default.
+    pub x_ref: Option<&'a [f64]>,
+    /// One control, or `T` of them in a row. Zero by default.
+    pub u_ref: Option<&'a [f64]>,
+    /// The control applied last. Without it the first control's rate is free.
+    pub u_prev: Option<&'a [f64]>,
+    /// An earlier solution. It is shifted by a stage if `x0` has moved on along it.
+    pub warm_start: Option<&'a Solution>,
+}
+
+/// Fills `rows` of `width` numbers from one such row or from all of them.
+fn fill_reference(name: &str, given: Option<&[f64]>, width: usize, rows: &mut [f64]) -> Result<()> {
+    let Some(given) = given else {
+        rows.fill(0.0);
+        return Ok(());
+    };
+    let (count, all) = (given.len(), rows.len());
+    ensure!(count == width || count == all, "{name} must have {width} or {all} entries, got {count}");
+    ensure_finite(name, given)?;
+    rows.chunks_mut(count).for_each(|part| part.copy_from_slice(given));
+    Ok(())
+}
+
+impl Controller {
+    /// Checks and compiles the problem.
+    pub fn new(problem: Problem) -> Result<Self> {
+        let values = problem.parameters.iter().flat_map(|p| p.value.iter().copied()).collect();
+        Self { pool: Pool::new(Program::compile(problem)?).into(), values }.with_valid_penalties()
+    }
+
+    fn with_valid_penalties(self) -> Result<Self> {
+        if !self.program().soft_rows.is_empty() {
+            self.with_engine(|_| Ok(()))?;
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn program(&self) -> &Program {
+        &self.pool.program
+    }
+
+    pub(crate) fn values(&self) -> &[f64] {
+        &self.values
+    }
+
+    /// Each parameter with its place among [`Self::values`].
+    pub(crate) fn parameters(&self) -> impl Iterator<Item = (&Parameter, std::ops::Range<usize>)> {
+        self.program().problem.parameters.iter().scan(0, |end, parameter| {
+            *end += parameter.value.len();
+            Some((parameter, *end - parameter.value.len()..*end))
+        })
+    }
+
+    /// All that is tunable, as one vector.
+    pub fn theta(&self) -> &[f64] {
+        &self.values[..self.program().tunable]
+    }
+
+    /// The same controller with another `theta`. Nothing is compiled again.
+    pub fn with_theta(&self, theta: &[f64]) -> Result<Self> {
+        ensure_vector("theta", theta, self.theta().len())?;
+        self.with_values(&[theta, &self.values[theta.len()..]].concat())
+    }
+
+    pub(crate) fn with_values(&self, values: &[f64]) -> Result<Self> {
+        ensure_vector("parameters", values, self.values.len())?;
+        for (parameter, span) in self.parameters() {
+            parameter.check(&values[span])?;
+        }
+        Self { pool: Arc::clone(&self.pool), values: values.into() }.with_valid_penalties()
+    }
+
+    /// Lends `work` the memory for solves with this controller's values.
+    pub(crate) fn with_engine<T>(&self, work: impl FnOnce(&mut Engine) -> Result<T>) -> Result<T> {
+        let mut engine = self.pool.take();
+        let result = engine.workspace.set_values(&self.values).and_then(|()| work(&mut engine));
+        self.pool.give_back(engine);
+        result
+    }
+
+    /// Plans from `request.x0`. Only bad input is an error: how the solve ended is the solution's
+    /// [`status`](Solution::status).
+    pub fn solve(&self, request: &Request) -> Result<Solution> {
+        let (l, nx) = (self.program().layout, self.program().problem.model.nx());
+        ensure_vector("x0", request.x0, nx)?;
+        request.u_prev.map_or(Ok(()), |u| ensure_vector("u_prev", u, l.nu))?;
+        ensure!(
+            request.warm_start.is_none_or(|s| s.controller.program().layout == l),
+            "warm_start comes from a controller with another horizon, model size or constraints"
+        );
+        self.with_engine(|Engine { workspace: ws, .. }| {
+            let (x_ref, u_ref) = ws.stages.references();
+            fill_reference("x_ref", request.x_ref, nx, x_ref)?;
+            fill_reference("u_ref", request.u_ref, l.nu, &mut u_ref[..l.horizon * l.nu])?;
+            if let Some(earlier) = request.warm_start {
+                ws.iterate.copy_from(&earlier.iterate);
+                if ws.iterate.has_advanced_to(l, request.x0) {
+                    ws.iterate.shift(l);
+                }
+            }
+            ws.set_first_state(request.x0, request.u_prev);
+            let status = ws.solve(if request.warm_start.is_some() { Start::Warm } else { Start::Cold });
+            Ok(Solution::new(self, ws, status, request.u_prev.is_some()))
+        })
+    }
+}

@@ -1,0 +1,194 @@
+//! Symbolic derivatives. A Hessian is the [`Graph::jacobian`] of a [`Graph::gradient`].
+//!
+//! At a kink the derivative is that of one branch, and `abs` and `sqrt` have slope 0 at 0.
+
+use super::graph::Term;
+use super::{Graph, Id, Op};
+use crate::error::Result;
+
+/// One term `weight · value` of a sum to be differentiated, with the weight held fixed.
+#[derive(Clone, Copy)]
+pub struct Seed {
+    pub value: Id,
+    pub weight: Id,
+    /// Where the weight is zero the term vanishes, even if the value is NaN.
+    pub masked: bool,
+}
+
+impl Graph {
+    /// The derivative of the node `y = op(a, b)` by its operand number `which`.
+    fn partial(&mut self, y: Id, op: Op, [a, b, _]: [Id; 3], which: usize) -> Id {
+        let inverse = |g: &mut Self, x| g.op(Op::Div, &[Id::ONE, x]);
+        let one_plus_square = |g: &mut Self, sign: f64, x| {
+            let square = g.mul(x, x);
+            g.op(if sign > 0.0 { Op::Add } else { Op::Sub }, &[Id::ONE, square])
+        };
+        let inverse_root = |g: &mut Self, x| {
+            let root = g.op(Op::Sqrt, &[x]);
+            inverse(g, root)
+        };
+        let (factor, partial) = match (op, which) {
+            (Op::Add, _) | (Op::Sub, 0) => (1.0, Id::ONE),
+            (Op::Neg | Op::Sub, _) => (-1.0, Id::ONE),
+            (Op::Mul | Op::MaskedMul, _) => (1.0, [b, a][which]),
+            (Op::Div, 0) => (1.0, inverse(self, b)),
+            (Op::Div, _) => {
+                let reciprocal = inverse(self, b);
+                (-1.0, self.mul(y, reciprocal))
+            }
+            (Op::Abs, _) => (1.0, self.op(Op::Sign, &[a])),
+            (Op::Sqrt, _) => (0.5, self.op(Op::InverseOrZero, &[y])),
+            (Op::InverseOrZero, _) => (-1.0, self.mul(y, y)),
+            (Op::Cbrt, _) => (1.0 / 3.0, self.op(Op::Div, &[y, a])),
+            (Op::Exp, _) => (1.0, y),
+            (Op::Expm1, _) => (1.0, self.op(Op::Exp, &[a])),
+            (Op::Log, _) => (1.0, inverse(self, a)),
+            (Op::Log1p, _) => {
+                let sum = self.add(Id::ONE, a);
+                (1.0, inverse(self, sum))
+            }
+            (Op::Sin, _) => (1.0, self.op(Op::Cos, &[a])),
+            (Op::Cos, _) => (-1.0, self.op(Op::Sin, &[a])),
+            (Op::Tan, _) => (1.0, one_plus_square(self, 1.0, y)),
+            (Op::Tanh, _) => (1.0, one_plus_square(self, -1.0, y)),
+            (Op::Sinh, _) => (1.0, self.op(Op::Cosh, &[a])),
+            (Op::Cosh, _) => (1.0, self.op(Op::Sinh, &[a])),
+            (Op::Atan | Op::Atanh, _) => {
+                let sum = one_plus_square(self, if op == Op::Atan { 1.0 } else { -1.0 }, a);
+                (1.0, inverse(self, sum))
+            }
+            (Op::Asin | Op::Acos | Op::Asinh, _) => {
+                let sum = one_plus_square(self, if op == Op::Asinh { 1.0 } else { -1.0 }, a);
+                (if op == Op::Acos { -1.0 } else { 1.0 }, inverse_root(self, sum))
+            }
+            (Op::Acosh, _) => {
+                let square = self.mul(a, a);
+                let difference = self.sub(square, Id::ONE);
+                (1.0, inverse_root(self, difference))
+            }
+            (Op::Pow, 0) => {
+                let lowered = self.sub(b, Id::ONE);
+                let power = self.op(Op::Pow, &[a, lowered]);
+                (1.0, self.op(Op::MaskedMul, &[b, power]))
+            }
+            (Op::Pow, _) => {
+                let log = self.op(Op::Log, &[a]);
+                (1.0, self.op(Op::MaskedMul, &[y, log]))
+            }
+            (Op::Atan2, _) => {
+                let (aa, bb) = (self.mul(a, a), self.mul(b, b));
+                let sum = self.add(aa, bb);
+                let reciprocal = self.op(Op::InverseOrZero, &[sum]);
+                ([1.0, -1.0][which], self.mul([b, a][which], reciprocal))
+            }
+            // Piecewise constant, or a choice between branches, which the sweeps handle.
+            (Op::Sign | Op::Floor | Op::Lt | Op::Le | Op::Eq, _) => (1.0, Id::ZERO),
+            (Op::Select | Op::Min | Op::Max, _) => (1.0, Id::ZERO),
+        };
+        self.scale(factor, partial)
+    }
+
+    /// `[condition, yes, no]` if the operation chooses between two of its operands.
+    fn branches(&mut self, op: Op, [a, b, c]: [Id; 3]) -> Option<[Id; 3]> {
+        match op {
+            Op::Select => Some([a, b, c]),
+            Op::Min => Some([self.op(Op::Le, &[a, b]), a, b]),
+            Op::Max => Some([self.op(Op::Le, &[b, a]), a, b]),
+            _ => None,
+        }
+    }
+
+    /// The gradient of a weighted sum by the inputs `by`, in one reverse sweep.
+    pub fn gradient(&mut self, seeds: &[Seed], by: &[Id]) -> Result<Vec<Id>> {
+        let mut adjoint = vec![(Id::ZERO, false); self.terms.len()];
+        let push = |g: &mut Self, adjoint: &mut [(Id, bool)], to: Id, term: Id, masked: bool| {
+            let (sum, was_masked) = adjoint[to.index()];
+            adjoint[to.index()] = (g.add(sum, term), was_masked || masked);
+        };
+        for seed in seeds {
+            push(self, &mut adjoint, seed.value, seed.weight, seed.masked);
+        }
+        let varies = self.varying(by);
+        for y in self.needed(seeds.iter().map(|s| s.value)).into_iter().rev() {
+            let (weight, masked) = adjoint[y.index()];
+            let Term::Op(op, operands) = self.terms[y.index()] else { continue };
+            if weight == Id::ZERO || !varies[y.index()] {
+                continue;
+            }
+            if let Some([condition, yes, no]) = self.branches(op, operands) {
+                for (to, pair) in [(yes, [weight, Id::ZERO]), (no, [Id::ZERO, weight])] {
+                    let term = self.op(Op::Select, &[condition, pair[0], pair[1]]);
+                    push(self, &mut adjoint, to, term, true);
+                }
+                continue;
+            }
+            for which in (0..op.arity()).filter(|&k| varies[operands[k].index()]) {
+                let partial = self.partial(y, op, operands, which);
+                let term = self.op(if masked { Op::MaskedMul } else { Op::Mul }, &[weight, partial]);
+                push(self, &mut adjoint, operands[which], term, masked);
+            }
+            self.check_size()?;
+        }
+        Ok(by.iter().map(|x| adjoint[x.index()].0).collect())
+    }
+
+    fn varying(&self, by: &[Id]) -> Vec<bool> {
+        let ports: rustc_hash::FxHashSet<_> = by.iter().filter_map(|&x| self.port(x)).collect();
+        self.depends(|port| ports.contains(&port))
+    }
+
+    /// The entries `(output, input, derivative)` that are not identically zero, input by input.
+    ///
+    /// Each forward sweep visits only the nodes that its input reaches, so the work follows the
+    /// size of the result and not the number of inputs.
+    pub fn jacobian(&mut self, outputs: &[Id], by: &[Id]) -> Result<Vec<(usize, usize, Id)>> {
+        let size = self.terms.len();
+        let mut users = vec![Vec::new(); size];
+        for y in self.needed(outputs.iter().copied()) {
+            self.operands(y).iter().for_each(|o| users[o.index()].push(y));
+        }
+        let mut rows = rustc_hash::FxHashMap::<Id, Vec<usize>>::default();
+        outputs.iter().enumerate().for_each(|(i, &y)| rows.entry(y).or_default().push(i));
+        let mut tangent = vec![Id::ZERO; size];
+        let mut entries = Vec::new();
+        for (j, &x) in by.iter().enumerate() {
+            let mut reached = Vec::new();
+            let mut queue = std::collections::BTreeSet::from([x]);
+            while let Some(y) = queue.pop_first() {
+                let dy = if y == x { Id::ONE } else { self.tangent(y, &tangent) };
+                if dy != Id::ZERO {
+                    tangent[y.index()] = dy;
+                    reached.push(y);
+                    queue.extend(&users[y.index()]);
+                    entries.extend(rows.get(&y).into_iter().flatten().map(|&i| (i, j, dy)));
+                }
+            }
+            reached.iter().for_each(|y| tangent[y.index()] = Id::ZERO);
+            self.check_size()?;
+        }
+        Ok(entries)
+    }
+
+    fn tangent(&mut self, y: Id, tangent: &[Id]) -> Id {
+        let Term::Op(op, operands) = self.terms[y.index()] else { return Id::ZERO };
+        if let Some([condition, yes, no]) = self.branches(op, operands) {
+            return self.op(Op::Select, &[condition, tangent[yes.index()], tangent[no.index()]]);
+        }
+        let mut sum = Id::ZERO;
+        for which in 0..op.arity() {
+            let d = tangent[operands[which].index()];
+            if d == Id::ZERO {
+                continue;
+            }
+            let partial = self.partial(y, op, operands, which);
+            let term = match (op, which) {
+                (Op::MaskedMul, 1) => self.op(op, &[partial, d]),
+                // A power's slope can be infinite at 0, where its argument may not move at all.
+                (Op::MaskedMul | Op::Pow, _) => self.op(Op::MaskedMul, &[d, partial]),
+                _ => self.mul(d, partial),
+            };
+            sum = self.add(sum, term);
+        }
+        sum
+    }
+}

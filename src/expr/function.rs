@@ -1,0 +1,78 @@
+//! A traced function as plain data: the form in which it is passed in and saved.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Graph, Id, Op};
+use crate::error::{Result, ensure};
+use crate::limits;
+
+/// One operation. Operands are the positions of earlier nodes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Node {
+    Const(f64),
+    X(usize),
+    U(usize),
+    UPrev(usize),
+    /// 1 where a previous control exists, else 0.
+    HasPrev,
+    XRef(usize),
+    URef(usize),
+    /// The parameter's position, and the entry's within it.
+    Parameter(usize, usize),
+    /// Operand `t` at stage `t`; the last one is held.
+    Stagewise(Vec<usize>),
+    Op(Op, Vec<usize>),
+}
+
+/// Scalar expressions of the state, the control, the references and the parameters.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Function {
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) outputs: Vec<usize>,
+}
+
+impl Function {
+    /// Checks the function and adds it to `graph`, returning its `size` outputs.
+    ///
+    /// This is the only way from outside data to a tape. `leaf` supplies each node that is no
+    /// constant or operation, given its operands, or `None` if the node has no meaning here.
+    pub(crate) fn import(
+        &self,
+        graph: &mut Graph,
+        (name, size): (&str, usize),
+        mut leaf: impl FnMut(&mut Graph, &Node, &[Id]) -> Option<Id>,
+    ) -> Result<Vec<Id>> {
+        let count = self.nodes.len();
+        ensure!(
+            count <= limits::OPERATIONS,
+            "the {name} has {count} operations; the limit is {}",
+            limits::OPERATIONS
+        );
+        let outputs = self.outputs.len();
+        ensure!(outputs == size, "the {name} must have {size} outputs, got {outputs}");
+        let mut ids: Vec<Id> = Vec::with_capacity(count);
+        let mut operands = Vec::new();
+        for (at, node) in self.nodes.iter().enumerate() {
+            operands.clear();
+            if let Node::Op(_, positions) | Node::Stagewise(positions) = node {
+                ensure!(
+                    positions.iter().all(|&p| p < at),
+                    "node {at} of the {name} refers to a later node"
+                );
+                operands.extend(positions.iter().map(|&p| ids[p]));
+            }
+            let id = match node {
+                Node::Const(value) => value.is_finite().then(|| graph.constant(*value)),
+                Node::Op(op, _) => (operands.len() == op.arity()).then(|| graph.op(*op, &operands)),
+                _ => leaf(graph, node, &operands),
+            };
+            ensure!(id.is_some(), "node {at} of the {name} is not valid there: {node:?}");
+            ids.extend(id);
+            graph.check_size()?;
+        }
+        ensure!(self.outputs.iter().all(|&o| o < count), "an output of the {name} is no node");
+        Ok(self.outputs.iter().map(|&o| ids[o]).collect())
+    }
+}

@@ -1,0 +1,226 @@
+//! A hash-consed expression graph that simplifies as it grows.
+//!
+//! Operands always precede their users, so every pass is a loop over positions and no depth of
+//! expression can overflow the stack.
+
+use rustc_hash::FxHashMap;
+
+use super::Op;
+use crate::error::{Result, ensure};
+use crate::limits;
+
+/// A node's position in its graph.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Id(pub(super) u32);
+
+impl Id {
+    pub const ZERO: Self = Self(0);
+    pub const ONE: Self = Self(1);
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Where a tape reads or writes a number: an array, and a place within one stage's part of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Port {
+    pub array: usize,
+    pub offset: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Term {
+    /// The bits of a number.
+    Const(u64),
+    Input(u32, u32),
+    /// Operands beyond the arity are zero.
+    Op(Op, [Id; 3]),
+}
+
+#[derive(Clone)]
+pub struct Graph {
+    pub(super) terms: Vec<Term>,
+    known: FxHashMap<Term, Id>,
+}
+
+impl Graph {
+    pub fn new() -> Self {
+        let mut graph = Self { terms: Vec::new(), known: FxHashMap::default() };
+        graph.constant(0.0);
+        graph.constant(1.0);
+        graph
+    }
+
+    pub fn check_size(&self) -> Result<()> {
+        ensure!(
+            self.terms.len() <= limits::GRAPH_NODES,
+            "the expressions and their derivatives exceed the limit of {} operations",
+            limits::GRAPH_NODES
+        );
+        Ok(())
+    }
+
+    fn intern(&mut self, term: Term) -> Id {
+        *self.known.entry(term).or_insert_with(|| {
+            self.terms.push(term);
+            Id(self.terms.len() as u32 - 1)
+        })
+    }
+
+    pub fn constant(&mut self, value: f64) -> Id {
+        self.intern(Term::Const((value + 0.0).to_bits()))
+    }
+
+    pub fn input(&mut self, array: usize, offset: usize) -> Id {
+        self.intern(Term::Input(array as u32, offset as u32))
+    }
+
+    pub fn inputs(&mut self, array: usize, offsets: std::ops::Range<usize>) -> Vec<Id> {
+        offsets.map(|offset| self.input(array, offset)).collect()
+    }
+
+    pub fn value(&self, id: Id) -> Option<f64> {
+        match self.terms[id.index()] {
+            Term::Const(bits) => Some(f64::from_bits(bits)),
+            _ => None,
+        }
+    }
+
+    pub fn port(&self, id: Id) -> Option<Port> {
+        match self.terms[id.index()] {
+            Term::Input(array, offset) => {
+                Some(Port { array: array as usize, offset: offset as usize })
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn operands(&self, id: Id) -> &[Id] {
+        match &self.terms[id.index()] {
+            Term::Op(op, operands) => &operands[..op.arity()],
+            _ => &[],
+        }
+    }
+
+    pub fn op(&mut self, op: Op, operands: &[Id]) -> Id {
+        let mut ids = [Id::ZERO; 3];
+        ids[..operands.len()].copy_from_slice(operands);
+        if let [Some(a), Some(b), Some(c)] = ids.map(|id| self.value(id)) {
+            return self.constant(op.apply(a, b, c));
+        }
+        // A commutative operation has one spelling, with any constant first.
+        let rank = |id: Id| (self.value(id).is_none(), id);
+        if matches!(op, Op::Add | Op::Mul) && rank(ids[0]) > rank(ids[1]) {
+            ids.swap(0, 1);
+        }
+        self.simplified(op, ids).unwrap_or_else(|| self.intern(Term::Op(op, ids)))
+    }
+
+    fn negated(&self, id: Id) -> Option<Id> {
+        match self.terms[id.index()] {
+            Term::Op(Op::Neg, [a, ..]) => Some(a),
+            _ => None,
+        }
+    }
+
+    /// `(c, x)` if the node is the constant `c` times `x`.
+    fn scaled(&self, id: Id) -> Option<(f64, Id)> {
+        match self.terms[id.index()] {
+            Term::Op(Op::Mul, [c, x, _]) => self.value(c).map(|c| (c, x)),
+            _ => None,
+        }
+    }
+
+    /// A cheaper node with the same value, up to rounding. Signs move outwards, where sums
+    /// absorb them.
+    fn simplified(&mut self, op: Op, [a, b, c]: [Id; 3]) -> Option<Id> {
+        let (va, vb) = (self.value(a), self.value(b));
+        let (na, nb) = (self.negated(a), self.negated(b));
+        Some(match op {
+            Op::Neg => match self.scaled(a) {
+                Some((c, x)) => self.scale(-c, x),
+                None => na?,
+            },
+            Op::Add if a == Id::ZERO => b,
+            Op::Add if nb.is_some() => self.sub(a, nb?),
+            Op::Add if na.is_some() => self.sub(b, na?),
+            Op::Add if a == b => self.scale(2.0, a),
+            Op::Sub if b == Id::ZERO => a,
+            Op::Sub if a == Id::ZERO => self.neg(b),
+            Op::Sub if a == b => Id::ZERO,
+            Op::Sub if nb.is_some() => self.add(a, nb?),
+            Op::Sub if na.is_some() => {
+                let sum = self.add(na?, b);
+                self.neg(sum)
+            }
+            Op::Mul | Op::Div if a == Id::ZERO => Id::ZERO,
+            Op::Mul if a == Id::ONE => b,
+            Op::Mul if va == Some(-1.0) => self.neg(b),
+            Op::Mul if na.is_some() || nb.is_some() => {
+                let product = self.mul(na.unwrap_or(a), nb.unwrap_or(b));
+                if na.is_some() == nb.is_some() { product } else { self.neg(product) }
+            }
+            Op::Mul => {
+                let (c, x) = self.scaled(b)?;
+                let merged = Some(va? * c).filter(|m| m.is_normal())?;
+                self.scale(merged, x)
+            }
+            Op::Div => self.scale(Some(1.0 / vb?).filter(|r| r.is_normal())?, a),
+            Op::MaskedMul if va.is_some() || vb.is_some() => self.mul(a, b),
+            Op::Pow if vb == Some(0.5) => self.op(Op::Sqrt, &[a]),
+            Op::Pow => self.integer_power(a, vb.filter(|n| n.fract() == 0.0 && n.abs() <= 16.0)?),
+            Op::Select if b == c || va.is_some_and(|v| v != 0.0) => b,
+            Op::Select if a == Id::ZERO => c,
+            _ => return None,
+        })
+    }
+
+    fn integer_power(&mut self, base: Id, exponent: f64) -> Id {
+        let power = (0..exponent.abs() as usize).fold(Id::ONE, |p, _| self.mul(p, base));
+        if exponent < 0.0 { self.op(Op::Div, &[Id::ONE, power]) } else { power }
+    }
+
+    pub fn add(&mut self, a: Id, b: Id) -> Id {
+        self.op(Op::Add, &[a, b])
+    }
+
+    pub fn sub(&mut self, a: Id, b: Id) -> Id {
+        self.op(Op::Sub, &[a, b])
+    }
+
+    pub fn mul(&mut self, a: Id, b: Id) -> Id {
+        self.op(Op::Mul, &[a, b])
+    }
+
+    pub fn neg(&mut self, a: Id) -> Id {
+        self.op(Op::Neg, &[a])
+    }
+
+    pub fn scale(&mut self, factor: f64, a: Id) -> Id {
+        let factor = self.constant(factor);
+        self.mul(factor, a)
+    }
+
+    /// The nodes that `roots` depend on, themselves included, operands first.
+    pub(super) fn needed(&self, roots: impl IntoIterator<Item = Id>) -> Vec<Id> {
+        let mut seen = vec![false; self.terms.len()];
+        let mut stack: Vec<Id> = roots.into_iter().collect();
+        while let Some(id) = stack.pop() {
+            if !std::mem::replace(&mut seen[id.index()], true) {
+                stack.extend(self.operands(id));
+            }
+        }
+        (0..seen.len()).filter(|&i| seen[i]).map(|i| Id(i as u32)).collect()
+    }
+
+    /// For each node, by position: whether it reads an input that `chosen` accepts.
+    pub fn depends(&self, chosen: impl Fn(Port) -> bool) -> Vec<bool> {
+        let mut depends: Vec<bool> = Vec::with_capacity(self.terms.len());
+        for id in (0..self.terms.len() as u32).map(Id) {
+            let inherited = self.operands(id).iter().any(|o| depends[o.index()]);
+            depends.push(inherited || self.port(id).is_some_and(&chosen));
+        }
+        depends
+    }
+}

@@ -1,0 +1,19 @@
+//! Expressions: as traced and saved ([`Function`]), as differentiated ([`Graph`]), as run ([`Tape`]).
+
+mod derivative;
+mod evaluator;
+mod function;
+mod graph;
+mod op;
+mod tape;
+mod trace;
+mod trig;
+
+pub(crate) use derivative::Seed;
+pub(crate) use evaluator::Evaluator;
+pub(crate) use function::Function;
+pub(crate) use function::Node;
+pub(crate) use graph::{Graph, Id, Port};
+pub(crate) use op::Op;
+pub(crate) use tape::Tape;
+pub use trace::Expr;

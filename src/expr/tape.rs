@@ -1,0 +1,120 @@
+//! Flattens part of a graph to straight-line code on a small set of reused slots.
+
+use super::graph::Term;
+use super::{Graph, Id, Op, Port};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Code {
+    Add,
+    Sub,
+    Mul,
+    /// `a b + c`
+    MulAdd,
+    /// `a b − c`
+    MulSub,
+    /// `c − a b`
+    NegMulAdd,
+    Other(Op),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Instruction {
+    pub code: Code,
+    pub target: u32,
+    pub operands: [u32; 3],
+}
+
+/// Straight-line code. Constants and outputs keep their slots; the others are reused.
+#[derive(Debug)]
+pub struct Tape {
+    pub(super) slots: usize,
+    pub(super) constants: Vec<(u32, f64)>,
+    pub(super) inputs: Vec<(u32, Port)>,
+    pub(super) code: Vec<Instruction>,
+    pub(super) outputs: Vec<(u32, Port)>,
+    /// Outputs that never change, and so are written once.
+    pub(super) fixed: Vec<(f64, Port)>,
+}
+
+/// The operations behind `roots` in order, with each product that has one use fused into it.
+fn fuse(graph: &Graph, order: &[Id], roots: &[Id]) -> Vec<(Id, Code, [Id; 3])> {
+    let mut uses = vec![0u32; graph.terms.len()];
+    for id in order.iter().flat_map(|&y| graph.operands(y)).chain(roots) {
+        uses[id.index()] += 1;
+    }
+    let product = |id: Id| match graph.terms[id.index()] {
+        Term::Op(Op::Mul, [a, b, _]) if uses[id.index()] == 1 => Some((a, b)),
+        _ => None,
+    };
+    let mut absorbed = vec![false; graph.terms.len()];
+    let mut steps = Vec::new();
+    for &y in order {
+        let Term::Op(op, operands @ [a, b, _]) = graph.terms[y.index()] else { continue };
+        let mut absorb = |id: Id, code, (p, q), other| {
+            absorbed[id.index()] = true;
+            (code, [p, q, other])
+        };
+        let (code, operands) = match (op, product(a), product(b)) {
+            (Op::Add, _, Some(pair)) => absorb(b, Code::MulAdd, pair, a),
+            (Op::Add, Some(pair), _) => absorb(a, Code::MulAdd, pair, b),
+            (Op::Sub, _, Some(pair)) => absorb(b, Code::NegMulAdd, pair, a),
+            (Op::Sub, Some(pair), _) => absorb(a, Code::MulSub, pair, b),
+            (Op::Add, ..) => (Code::Add, operands),
+            (Op::Sub, ..) => (Code::Sub, operands),
+            (Op::Mul, ..) => (Code::Mul, operands),
+            _ => (Code::Other(op), operands),
+        };
+        steps.push((y, code, operands));
+    }
+    steps.retain(|(y, ..)| !absorbed[y.index()]);
+    steps
+}
+
+impl Tape {
+    pub fn compile(graph: &Graph, outputs: &[(Id, Port)]) -> Self {
+        let fixed = outputs.iter().filter_map(|&(id, p)| Some((graph.value(id)?, p))).collect();
+        let varying = || outputs.iter().filter(|(id, _)| graph.value(*id).is_none());
+        let roots: Vec<Id> = varying().map(|&(id, _)| id).collect();
+        let order = graph.needed(roots.iter().copied().chain([Id::ZERO]));
+        let steps = fuse(graph, &order, &roots);
+
+        let mut last_use = vec![0; graph.terms.len()];
+        for (at, (.., operands)) in steps.iter().enumerate() {
+            operands.iter().for_each(|o| last_use[o.index()] = at);
+        }
+        roots.iter().for_each(|o| last_use[o.index()] = usize::MAX);
+
+        let mut slot = vec![0u32; graph.terms.len()];
+        let (mut constants, mut inputs, mut slots) = (Vec::new(), Vec::new(), 0);
+        for &id in &order {
+            if let Some(value) = graph.value(id) {
+                constants.push((slots, value));
+                last_use[id.index()] = usize::MAX;
+            } else if let Some(port) = graph.port(id) {
+                inputs.push((slots, port));
+            } else {
+                continue;
+            }
+            slot[id.index()] = slots;
+            slots += 1;
+        }
+        let mut free = Vec::new();
+        let mut code = Vec::with_capacity(steps.len());
+        for (at, &(y, kind, operands)) in steps.iter().enumerate() {
+            for o in operands {
+                if last_use[o.index()] == at {
+                    last_use[o.index()] = usize::MAX;
+                    free.push(slot[o.index()]);
+                }
+            }
+            let target = free.pop().unwrap_or_else(|| {
+                slots += 1;
+                slots - 1
+            });
+            slot[y.index()] = target;
+            code.push(Instruction { code: kind, target, operands: operands.map(|o| slot[o.index()]) });
+        }
+        let outputs = varying().map(|&(id, port)| (slot[id.index()], port)).collect();
+        Self { slots: slots as usize, constants, inputs, code, outputs, fixed }
+    }
+}

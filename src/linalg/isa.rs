@@ -1,0 +1,163 @@
+//! Four-lane arithmetic for each instruction set, chosen once at run time.
+
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use bytemuck::{Pod, Zeroable};
+
+/// Four numbers that are processed together.
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
+#[repr(C, align(32))]
+pub struct F4(pub [f64; 4]);
+
+impl F4 {
+    pub const ZERO: Self = Self([0.0; 4]);
+
+    #[inline(always)]
+    pub fn splat(value: f64) -> Self {
+        Self([value; 4])
+    }
+
+    #[inline(always)]
+    pub fn map(self, f: impl Fn(f64) -> f64) -> Self {
+        let a = self.0;
+        Self([f(a[0]), f(a[1]), f(a[2]), f(a[3])])
+    }
+
+    #[inline(always)]
+    pub fn zip(self, other: Self, f: impl Fn(f64, f64) -> f64) -> Self {
+        let (a, b) = (self.0, other.0);
+        Self([f(a[0], b[0]), f(a[1], b[1]), f(a[2], b[2]), f(a[3], b[3])])
+    }
+}
+
+/// Proof that an instruction set is present, with its arithmetic.
+pub trait Isa: Copy {
+    fn add(self, a: F4, b: F4) -> F4;
+    fn sub(self, a: F4, b: F4) -> F4;
+    fn mul(self, a: F4, b: F4) -> F4;
+    /// `a b + c`
+    fn fma(self, a: F4, b: F4, c: F4) -> F4;
+    /// The sum of the lanes of each of four vectors.
+    fn sums(self, rows: [F4; 4]) -> F4;
+}
+
+/// Plain Rust, which the compiler maps to SSE2 or NEON.
+#[derive(Clone, Copy)]
+pub struct Portable;
+
+impl Isa for Portable {
+    #[inline(always)]
+    fn add(self, a: F4, b: F4) -> F4 {
+        a.zip(b, |a, b| a + b)
+    }
+    #[inline(always)]
+    fn sub(self, a: F4, b: F4) -> F4 {
+        a.zip(b, |a, b| a - b)
+    }
+    #[inline(always)]
+    fn mul(self, a: F4, b: F4) -> F4 {
+        a.zip(b, |a, b| a * b)
+    }
+    #[inline(always)]
+    fn fma(self, a: F4, b: F4, c: F4) -> F4 {
+        self.add(self.mul(a, b), c)
+    }
+    #[inline(always)]
+    fn sums(self, rows: [F4; 4]) -> F4 {
+        F4(rows.map(|F4(r)| (r[0] + r[1]) + (r[2] + r[3])))
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+mod avx2 {
+    use bytemuck::cast;
+    use pulp::x86::V3;
+
+    use super::{F4, Isa, Kernel};
+
+    impl Isa for V3 {
+        #[inline(always)]
+        fn add(self, a: F4, b: F4) -> F4 {
+            cast(self.avx._mm256_add_pd(cast(a), cast(b)))
+        }
+        #[inline(always)]
+        fn sub(self, a: F4, b: F4) -> F4 {
+            cast(self.avx._mm256_sub_pd(cast(a), cast(b)))
+        }
+        #[inline(always)]
+        fn mul(self, a: F4, b: F4) -> F4 {
+            cast(self.avx._mm256_mul_pd(cast(a), cast(b)))
+        }
+        #[inline(always)]
+        fn fma(self, a: F4, b: F4, c: F4) -> F4 {
+            cast(self.fma._mm256_fmadd_pd(cast(a), cast(b), cast(c)))
+        }
+        #[inline(always)]
+        fn sums(self, [a, b, c, d]: [F4; 4]) -> F4 {
+            let ab = self.avx._mm256_hadd_pd(cast(a), cast(b));
+            let cd = self.avx._mm256_hadd_pd(cast(c), cast(d));
+            let crossed = self.avx._mm256_permute2f128_pd::<0x21>(ab, cd);
+            let straight = self.avx._mm256_blend_pd::<0b1100>(ab, cd);
+            cast(self.avx._mm256_add_pd(crossed, straight))
+        }
+    }
+
+    pub struct Call<K>(pub V3, pub K);
+
+    impl<K: Kernel> pulp::NullaryFnOnce for Call<K> {
+        type Output = K::Output;
+        #[inline(always)]
+        fn call(self) -> K::Output {
+            self.1.run(self.0)
+        }
+    }
+}
+
+/// Work that is compiled once per instruction set. `run` must be `#[inline(always)]`, and so must
+/// all that it calls with the `isa`: only inlined code gets the wider instructions.
+pub trait Kernel {
+    type Output;
+    fn run<I: Isa>(self, isa: I) -> Self::Output;
+}
+
+/// Whether `DIFFTUNE_MPC_SIMD=portable` is set. It takes no lock, so it is safe after a fork.
+#[inline(always)]
+fn portable_requested() -> bool {
+    static CHOICE: AtomicU8 = AtomicU8::new(0);
+    #[cold]
+    fn read() -> bool {
+        let portable = std::env::var_os("DIFFTUNE_MPC_SIMD").is_some_and(|v| v == "portable");
+        CHOICE.store(1 + u8::from(portable), Ordering::Relaxed);
+        portable
+    }
+    match CHOICE.load(Ordering::Relaxed) {
+        0 => read(),
+        choice => choice == 2,
+    }
+}
+
+/// Runs `kernel` with the best instruction set of this processor.
+#[inline(always)]
+pub fn dispatch<K: Kernel>(kernel: K) -> K::Output {
+    #[inline(never)]
+    fn portable<K: Kernel>(kernel: K) -> K::Output {
+        kernel.run(Portable)
+    }
+    if portable_requested() {
+        return portable(kernel);
+    }
+    #[cfg(target_arch = "x86_64")]
+    if let Some(isa) = pulp::x86::V3::try_new() {
+        return isa.vectorize(avx2::Call(isa, kernel));
+    }
+    portable(kernel)
+}
+
+/// The instruction set that this process computes with: `"avx2"` or `"portable"`.
+pub fn isa_name() -> &'static str {
+    #[cfg(target_arch = "x86_64")]
+    if !portable_requested() && pulp::x86::V3::is_available() {
+        return "avx2";
+    }
+    "portable"
+}

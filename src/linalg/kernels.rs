@@ -1,0 +1,240 @@
+//! Products of small matrices. A matrix is a slice of rows, each a whole number of vectors.
+
+use super::{F4, Isa};
+
+/// A matrix of scalars: entry `(i, k)` is `data[i * row + k * column]`.
+#[derive(Clone, Copy)]
+pub struct Strided<'a> {
+    data: &'a [f64],
+    row: usize,
+    column: usize,
+}
+
+impl<'a> Strided<'a> {
+    /// The matrix whose rows are `stride` numbers apart.
+    #[inline(always)]
+    pub fn rows(data: &'a [f64], stride: usize) -> Self {
+        Self { data, row: stride, column: 1 }
+    }
+
+    /// The transpose of the matrix whose rows are `stride` numbers apart.
+    #[inline(always)]
+    pub fn transposed(data: &'a [f64], stride: usize) -> Self {
+        Self { data, row: 1, column: stride }
+    }
+}
+
+/// The operands of a product, after their bounds have been checked.
+struct Product<'a> {
+    depth: usize,
+    a: Strided<'a>,
+    b: &'a [F4],
+    ldb: usize,
+    c: &'a mut [F4],
+    ldc: usize,
+    accumulate: bool,
+}
+
+impl Product<'_> {
+    /// Computes `R` rows by `V` vectors of the result in registers.
+    ///
+    /// # Safety
+    /// Rows `i..i + R` and vectors `j..j + V` must lie within the sizes that `gemm` checked.
+    #[inline(always)]
+    unsafe fn tile<I: Isa, const R: usize, const V: usize>(&mut self, isa: I, i: usize, j: usize) {
+        // SAFETY: every index is at most the largest one that `gemm` checked for its operand.
+        unsafe {
+            let c = self.c.as_mut_ptr().add(i * self.ldc + j);
+            let mut sum = [[F4::ZERO; V]; R];
+            if self.accumulate {
+                for r in 0..R {
+                    for v in 0..V {
+                        sum[r][v] = *c.add(r * self.ldc + v);
+                    }
+                }
+            }
+            for k in 0..self.depth {
+                let b = self.b.as_ptr().add(k * self.ldb + j);
+                let a = self.a.data.as_ptr().add(i * self.a.row + k * self.a.column);
+                for r in 0..R {
+                    let a = F4::splat(*a.add(r * self.a.row));
+                    for v in 0..V {
+                        sum[r][v] = isa.fma(a, *b.add(v), sum[r][v]);
+                    }
+                }
+            }
+            for r in 0..R {
+                for v in 0..V {
+                    *c.add(r * self.ldc + v) = sum[r][v];
+                }
+            }
+        }
+    }
+
+    /// Computes rows `i..i + R` of the result.
+    ///
+    /// # Safety
+    /// Those rows and `width` must lie within the sizes that `gemm` checked.
+    #[inline(always)]
+    unsafe fn band<I: Isa, const R: usize>(&mut self, isa: I, i: usize, width: usize) {
+        let mut j = 0;
+        // SAFETY: the tiles cover the vectors `0..width` and no more.
+        unsafe {
+            while width - j >= 3 && width - j != 4 {
+                self.tile::<I, R, 3>(isa, i, j);
+                j += 3;
+            }
+            while width - j >= 2 {
+                self.tile::<I, R, 2>(isa, i, j);
+                j += 2;
+            }
+            if j < width {
+                self.tile::<I, R, 1>(isa, i, j);
+            }
+        }
+    }
+}
+
+/// `C = A B`, or `C += A B`. `A` is `rows × depth`; `B` and `C` are `width` vectors wide and come
+/// with the distance between their rows.
+#[inline(always)]
+pub fn gemm<I: Isa>(
+    isa: I,
+    [rows, width, depth]: [usize; 3],
+    a: Strided,
+    (b, ldb): (&[F4], usize),
+    (c, ldc): (&mut [F4], usize),
+    accumulate: bool,
+) {
+    if rows == 0 || width == 0 {
+        return;
+    }
+    assert!((rows - 1) * ldc + width <= c.len());
+    if depth > 0 {
+        assert!((rows - 1) * a.row + (depth - 1) * a.column < a.data.len());
+        assert!((depth - 1) * ldb + width <= b.len());
+    }
+    let mut product = Product { depth, a, b, ldb, c, ldc, accumulate };
+    let whole = rows / 4 * 4;
+    // SAFETY: the bands cover the rows `0..rows`, and the assertions above bound every index.
+    unsafe {
+        for i in 0..rows / 4 {
+            product.band::<I, 4>(isa, 4 * i, width);
+        }
+        match rows - whole {
+            1 => product.band::<I, 1>(isa, whole, width),
+            2 => product.band::<I, 2>(isa, whole, width),
+            3 => product.band::<I, 3>(isa, whole, width),
+            _ => {}
+        }
+    }
+}
+
+/// `y += Bᵀ x`: adds to `y` the rows of `B`, weighted by `x`.
+#[inline(always)]
+pub fn vecmat<I: Isa>(isa: I, x: &[f64], (b, ldb): (&[F4], usize), y: &mut [F4]) {
+    let (width, depth) = (y.len(), x.len());
+    if width == 0 || depth == 0 {
+        return;
+    }
+    assert!((depth - 1) * ldb + width <= b.len());
+    let a = Strided::rows(x, 0);
+    let mut product = Product { depth, a, b, ldb, c: y, ldc: 0, accumulate: true };
+    let mut j = 0;
+    // SAFETY: there is one row, and the tiles cover the vectors `0..width` checked above.
+    unsafe {
+        while width - j > 5 {
+            product.tile::<I, 1, 4>(isa, 0, j);
+            j += 4;
+        }
+        match width - j {
+            1 => product.tile::<I, 1, 1>(isa, 0, j),
+            2 => product.tile::<I, 1, 2>(isa, 0, j),
+            3 => product.tile::<I, 1, 3>(isa, 0, j),
+            4 => product.tile::<I, 1, 4>(isa, 0, j),
+            _ => product.tile::<I, 1, 5>(isa, 0, j),
+        }
+    }
+}
+
+/// `y += A x`, where `A` has four rows for each vector of `y`.
+#[inline(always)]
+pub fn matvec<I: Isa>(isa: I, (a, lda): (&[F4], usize), x: &[F4], y: &mut [F4]) {
+    if y.is_empty() {
+        return;
+    }
+    assert!((4 * y.len() - 1) * lda + x.len() <= a.len());
+    for (i, y) in y.iter_mut().enumerate() {
+        let mut sum = [F4::ZERO; 4];
+        for (j, &x) in x.iter().enumerate() {
+            for r in 0..4 {
+                // SAFETY: the assertion above bounds the last row and vector.
+                let entry = unsafe { *a.get_unchecked((4 * i + r) * lda + j) };
+                sum[r] = isa.fma(entry, x, sum[r]);
+            }
+        }
+        *y = isa.add(*y, isa.sums(sum));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::isa::Portable;
+    use super::super::{Kernel, dispatch, flat};
+    use super::*;
+
+    fn random(rng: &mut fastrand::Rng, count: usize) -> Vec<F4> {
+        (0..count).map(|_| F4([(); 4].map(|()| rng.f64() - 0.5))).collect()
+    }
+
+    struct AgainstScalarLoops;
+
+    impl Kernel for AgainstScalarLoops {
+        type Output = ();
+        fn run<I: Isa>(self, isa: I) {
+            let rng = &mut fastrand::Rng::with_seed(1);
+            let close = |got: f64, want: f64| assert!((got - want).abs() < 1e-13);
+            for size in 0..14 * 11 * 14 {
+                let (rows, width, depth) = (size % 14, size / 14 % 11, size / 154);
+                let ld = width + 1;
+                let (a, b) = (random(rng, 64), random(rng, 16 * ld));
+                let start = random(rng, 16 * ld);
+                let (a, b_at) = (flat(&a), |k: usize, j: usize| flat(&b)[4 * k * ld + j]);
+                for (view, accumulate) in
+                    [(Strided::rows(a, 16), true), (Strided::transposed(a, 16), false)]
+                {
+                    let mut c = start.clone();
+                    gemm(isa, [rows, width, depth], view, (&b, ld), (&mut c, ld), accumulate);
+                    for (at, (&got, &old)) in flat(&c).iter().zip(flat(&start)).enumerate() {
+                        let (i, j) = (at / (4 * ld), at % (4 * ld));
+                        if i >= rows || j >= 4 * width {
+                            assert_eq!(got, old);
+                            continue;
+                        }
+                        let term = |k| a[i * view.row + k * view.column] * b_at(k, j);
+                        let sum: f64 = (0..depth).map(term).sum();
+                        close(got, if accumulate { old + sum } else { sum });
+                    }
+                }
+                let mut y = start[..width].to_vec();
+                vecmat(isa, &a[..depth], (&b, ld), &mut y);
+                for (j, &got) in flat(&y).iter().enumerate() {
+                    let sum: f64 = (0..depth).map(|k| a[k] * b_at(k, j)).sum();
+                    close(got, flat(&start)[j] + sum);
+                }
+                let (x, mut y) = (random(rng, width), start[..rows % 5].to_vec());
+                matvec(isa, (&b, ld), &x, &mut y);
+                for (i, &got) in flat(&y).iter().enumerate() {
+                    let sum: f64 = (0..4 * width).map(|j| b_at(i, j) * flat(&x)[j]).sum();
+                    close(got, flat(&start)[i] + sum);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn kernels_match_scalar_loops_at_every_small_size() {
+        dispatch(AgainstScalarLoops);
+        AgainstScalarLoops.run(Portable);
+    }
+}

@@ -1,0 +1,62 @@
+//! Small dense kernels on rows of four-lane vectors, and the choice of instruction set.
+
+mod isa;
+#[allow(unsafe_code)]
+mod kernels;
+
+pub use isa::{F4, Isa, Kernel, dispatch, isa_name};
+pub use kernels::{Strided, gemm, matvec, vecmat};
+
+/// The number of vectors that hold `n` numbers.
+pub const fn vectors(n: usize) -> usize {
+    n.div_ceil(4)
+}
+
+#[inline(always)]
+pub fn flat(v: &[F4]) -> &[f64] {
+    bytemuck::cast_slice(v)
+}
+
+#[inline(always)]
+pub fn flat_mut(v: &mut [F4]) -> &mut [f64] {
+    bytemuck::cast_slice_mut(v)
+}
+
+pub fn zeros(count: usize) -> Vec<F4> {
+    vec![F4::ZERO; count]
+}
+
+/// The largest magnitude, or NaN if there is one.
+pub fn max_abs(values: &[f64]) -> f64 {
+    f64::from_bits(values.iter().fold(0, |m, v| m.max(v.abs().to_bits())))
+}
+
+pub fn all_finite(values: &[f64]) -> bool {
+    values.iter().fold(true, |ok, v| ok & v.is_finite())
+}
+
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// `y += alpha x`
+#[inline(always)]
+pub fn axpy(y: &mut [f64], alpha: f64, x: &[f64]) {
+    for (y, x) in y.iter_mut().zip(x) {
+        *y += alpha * x;
+    }
+}
+
+/// Whether the symmetric matrix with the lower triangle `entry(i, j)` is positive semidefinite, up
+/// to rounding: a Cholesky factorisation with the diagonal raised by a relative 1e-10.
+pub fn is_semidefinite(n: usize, entry: impl Fn(usize, usize) -> f64) -> bool {
+    let mut factor = vec![0.0; n * n];
+    for i in 0..n {
+        for j in 0..=i {
+            let own = if i == j { entry(i, i) * (1.0 + 1e-10) + 1e-300 } else { entry(i, j) };
+            let rest = own - dot(&factor[i * n..][..j], &factor[j * n..][..j]);
+            factor[i * n + j] = if i == j { rest.sqrt() } else { rest / factor[j * n + j] };
+        }
+    }
+    all_finite(&factor)
+}

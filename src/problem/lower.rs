@@ -1,0 +1,140 @@
+//! Brings a problem's functions into one graph, over the arrays of the solver.
+
+use rustc_hash::FxHashMap;
+
+use super::Problem;
+use super::program::source;
+use super::spec::Integrator;
+use crate::error::Result;
+use crate::expr::{Function, Graph, Id, Node, Op};
+use crate::qp::Layout;
+
+/// What a stage-wise input holds at one stage.
+#[derive(Clone, Copy, Debug)]
+pub enum Entry {
+    Constant(f64),
+    /// A position among the entries of all parameters.
+    Value(usize),
+}
+
+/// Which inputs a function may read.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Scope {
+    Parameters,
+    /// Also the state and the control.
+    Model,
+    Everything,
+}
+
+/// A problem's expressions at the stages `0..T` or at the last one.
+pub struct Stage {
+    pub cost: Id,
+    /// The next state; empty at the last stage.
+    pub step: Vec<Id>,
+    pub rows: Vec<Id>,
+}
+
+pub struct Lowered<'a> {
+    problem: &'a Problem,
+    layout: Layout,
+    /// Where each parameter starts among the entries of all.
+    offsets: Vec<usize>,
+    known_tables: FxHashMap<Vec<Id>, usize>,
+    pub graph: Graph,
+    /// The stage-wise inputs. The last entry of each is held.
+    pub tables: Vec<Vec<Entry>>,
+}
+
+impl<'a> Lowered<'a> {
+    pub fn new(problem: &'a Problem, layout: Layout) -> Self {
+        let offsets = problem.parameters.iter().scan(0, |at, p| Some(std::mem::replace(at, *at + p.value.len())));
+        let (graph, tables, known_tables) = (Graph::new(), Vec::new(), FxHashMap::default());
+        Self { problem, layout, offsets: offsets.collect(), known_tables, graph, tables }
+    }
+
+    /// At the `terminal` stage there is no control, and it reads as zero.
+    fn import(&mut self, function: &Function, what: (&str, usize), scope: Scope, terminal: bool) -> Result<Vec<Id>> {
+        let Self { problem, layout: l, offsets, known_tables, graph, tables } = self;
+        let (nx, nu) = (problem.model.nx(), l.nu);
+        let mut table = |graph: &mut Graph, ids: &[Id]| {
+            let entry = |&id: &Id| match graph.port(id) {
+                Some(port) => (port.array == source::VALUES).then_some(Entry::Value(port.offset)),
+                None => graph.value(id).map(Entry::Constant),
+            };
+            let entries: Vec<Entry> = ids.iter().map(entry).collect::<Option<_>>()?;
+            let k = *known_tables.entry(ids.to_vec()).or_insert_with(|| {
+                tables.push(entries);
+                tables.len() - 1
+            });
+            Some(graph.input(source::TABLES, k))
+        };
+        function.import(graph, what, |graph, node, ids| {
+            let (needs, array, offset) = match *node {
+                Node::U(i) | Node::URef(i) if i < nu && terminal => return Some(Id::ZERO),
+                Node::X(i) if i < nx => (Scope::Model, source::Z, i),
+                Node::U(i) if i < nu => (Scope::Model, source::Z, l.px() + i),
+                Node::UPrev(i) if i < nu => (Scope::Everything, source::Z, nx + i),
+                Node::HasPrev => (Scope::Everything, source::HAS_PREV, 0),
+                Node::XRef(i) if i < nx => (Scope::Everything, source::X_REF, i),
+                Node::URef(i) if i < nu => (Scope::Everything, source::U_REF, i),
+                Node::Parameter(p, i) if i < problem.parameters.get(p)?.value.len() => {
+                    (Scope::Parameters, source::VALUES, offsets[p] + i)
+                }
+                Node::Stagewise(_) if (1..=l.stages()).contains(&ids.len()) => {
+                    return table(graph, ids).or_else(|| {
+                        // The entries are expressions: choose among them by the stage's number.
+                        let numbers: Vec<Id> = (0..ids.len()).map(|t| graph.constant(t as f64)).collect();
+                        let stage = table(graph, &numbers)?;
+                        Some(numbers.iter().zip(ids).fold(ids[0], |other, (&t, &id)| {
+                            let now = graph.op(Op::Eq, &[stage, t]);
+                            graph.op(Op::Select, &[now, id, other])
+                        }))
+                    });
+                }
+                _ => return None,
+            };
+            (needs <= scope).then(|| graph.input(array, offset))
+        })
+    }
+
+    pub fn stage(&mut self, terminal: bool) -> Result<Stage> {
+        let (problem, l) = (self.problem, self.layout);
+        let costs = self.import(&problem.cost, ("cost", 2), Scope::Everything, terminal)?;
+        let mut stage = Stage { cost: costs[usize::from(terminal)], step: Vec::new(), rows: Vec::new() };
+        for constraint in &problem.constraints {
+            let what = ("constraint", constraint.rows.len());
+            stage.rows.extend(self.import(&constraint.g, what, Scope::Everything, terminal)?);
+        }
+        if !terminal {
+            let nx = problem.model.nx();
+            stage.step = self.import(&problem.model.step, ("model", nx), Scope::Model, false)?;
+            stage.step.extend(self.graph.inputs(source::Z, l.px()..l.px() + l.nx - nx));
+        }
+        Ok(stage)
+    }
+
+    /// `(row, [linear, quadratic])` for each soft row.
+    pub fn penalties(&mut self) -> Result<Vec<(usize, [Id; 2])>> {
+        let (mut penalties, mut first) = (Vec::new(), 0);
+        for constraint in &self.problem.constraints {
+            let count = constraint.rows.len();
+            if let Some(soft) = &constraint.soft {
+                let ids = self.import(soft, ("penalty", 2 * count), Scope::Parameters, false)?;
+                penalties.extend((first..).zip(ids.as_chunks().0.iter().copied()));
+            }
+            first += count;
+        }
+        Ok(penalties)
+    }
+
+    /// Checks the continuous form of the model, which the solver itself does not use.
+    pub fn check_continuous(mut self) -> Result<()> {
+        let model = &self.problem.model;
+        let Some(continuous) = &model.continuous else { return Ok(()) };
+        let (size, scope) = match continuous.integrator {
+            Integrator::Hold => (model.nx() * (model.nx() + model.nu() + 1), Scope::Parameters),
+            _ => (model.nx(), Scope::Model),
+        };
+        self.import(&continuous.function, ("continuous model", size), scope, false).map(drop)
+    }
+}

@@ -1,0 +1,175 @@
+//! A problem compiled to tapes.
+
+use std::sync::Arc;
+
+use super::Problem;
+use super::lagrangian::{Lagrangian, Outputs, to};
+use super::lower::{Entry, Lowered};
+use crate::error::{Result, ensure};
+use crate::expr::{Graph, Id, Node, Port, Tape};
+use crate::limits;
+use crate::qp::{Layout, Pattern, RowKind};
+
+/// The arrays that the tapes read.
+pub mod source {
+    pub const Z: usize = 0;
+    pub const LAM: usize = 1;
+    pub const NU: usize = 2;
+    pub const X_REF: usize = 3;
+    pub const U_REF: usize = 4;
+    pub const HAS_PREV: usize = 5;
+    pub const VALUES: usize = 6;
+    pub const TABLES: usize = 7;
+    /// The share of the curvature of the dynamics and the rows in the Hessian: 1 or less.
+    pub const CURVATURE: usize = 8;
+}
+
+/// A tape for the stages `0..T` and one for the last.
+pub type Tapes = [Arc<Tape>; 2];
+
+/// The part of an adjoint solution that multiplies a derivative of the optimality conditions.
+#[derive(Clone, Copy, Debug)]
+pub enum Condition {
+    /// Stationarity in this column of `z`.
+    Stationarity(usize),
+    /// The equation of this next state.
+    Dynamics(usize),
+    /// This row's value.
+    Row(usize),
+    /// This soft row's multiplier, where the row is exceeded.
+    Penalty(usize),
+}
+
+/// The derivatives of the optimality conditions by a set of inputs.
+pub struct Mixed {
+    pub tapes: Tapes,
+    /// For each tape, the condition and the input of each output.
+    pub entries: [Vec<(Condition, Port)>; 2],
+}
+
+pub struct Program {
+    pub problem: Problem,
+    pub layout: Layout,
+    pub pattern: Pattern,
+    pub tables: Vec<Vec<Entry>>,
+    /// The length of `theta`.
+    pub tunable: usize,
+    /// The rows, as `stage · rows + row`, that do not hold.
+    pub unused_rows: Vec<usize>,
+    /// The rows that read the previous control.
+    pub rate_rows: Vec<usize>,
+    pub soft_rows: Vec<usize>,
+    /// Whether the problem is a QP whose matrices depend on the parameters alone.
+    pub linear_quadratic: bool,
+    /// Writes `[r, c, g, cost]`.
+    pub residual: Tapes,
+    /// Writes `[H, F, G]`.
+    pub matrices: Tapes,
+    /// Writes the soft rows' penalties, at any stage.
+    pub penalties: Arc<Tape>,
+    pub by_theta: Mixed,
+    pub by_reference: Mixed,
+}
+
+fn pattern(graph: &Graph, l: Layout, rows: &[Id], derivatives: &[&(usize, usize, Id)]) -> Pattern {
+    let mut entries: Vec<_> = derivatives.iter().map(|d| (d.0, d.1)).collect();
+    entries.sort_unstable();
+    entries.dedup();
+    let span = |r| entries.partition_point(|e| e.0 < r)..entries.partition_point(|e| e.0 <= r);
+    let spans: Vec<_> = (0..rows.len()).map(span).collect();
+    let kind = |n: usize| if n == 1 { RowKind::ControlBound } else { RowKind::Controls };
+    let mut kinds: Vec<_> = spans.iter().map(|span| kind(span.len())).collect();
+    let varies = graph.depends(|port| port.array == source::Z);
+    for &&(r, column, id) in derivatives {
+        if column < l.px() || varies[id.index()] {
+            kinds[r] = RowKind::General;
+        }
+    }
+    Pattern { entries, spans, kinds }
+}
+
+fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
+    let numbers = l.stages() * (6 * l.pz() * l.pz() + (30 + l.nu) * l.rows + per_stage);
+    ensure!(
+        numbers <= limits::NUMBERS,
+        "a horizon of {} at these dimensions needs {} MiB of working memory; the limit is {} MiB",
+        l.horizon,
+        numbers >> 17,
+        limits::NUMBERS >> 17
+    );
+    Ok(())
+}
+
+impl Program {
+    pub fn compile(problem: Problem) -> Result<Self> {
+        problem.validate()?;
+        let (nx, nu) = (problem.model.nx(), problem.model.nu());
+        let functions = problem.constraints.iter().map(|c| &c.g).chain([&problem.cost]);
+        let has_rate = functions.flat_map(|f| &f.nodes).any(|n| matches!(n, Node::UPrev(_)));
+        let states = if has_rate { nx + nu } else { nx };
+        let l = Layout { horizon: problem.horizon, nx: states, nu, rows: problem.rows().count() };
+        ensure_memory(l, 0)?;
+
+        Lowered::new(&problem, l).check_continuous()?;
+        let mut lowered = Lowered::new(&problem, l);
+        let (running, last) = (lowered.stage(false)?, lowered.stage(true)?);
+        let penalties = lowered.penalties()?;
+        let Lowered { graph: mut g, tables, .. } = lowered;
+        let g = &mut g;
+        let both = [Lagrangian::new(g, l, running)?, Lagrangian::new(g, l, last)?];
+
+        let mut matrices = [both[0].matrices(g, l)?, both[1].matrices(g, l)?];
+        let derivatives: Vec<_> = matrices.iter().flat_map(|m| &m.1).collect();
+        let pattern = pattern(g, l, &both[0].stage.rows, &derivatives);
+        for (out, rows) in &mut matrices {
+            let position = |r, column| pattern.entries.partition_point(|&e| e < (r, column));
+            out.extend(rows.iter().map(|&(r, column, id)| (id, to(2, position(r, column)))));
+        }
+        let varies = g.depends(|p| ![source::VALUES, source::TABLES, source::HAS_PREV].contains(&p.array));
+        let linear_quadratic = matrices.iter().flat_map(|m| &m.0).all(|(id, _)| !varies[id.index()]);
+        let reads_prev = g.depends(|p| p.array == source::Z && (nx..states).contains(&p.offset));
+        let rate_rows = (0..l.rows).filter(|&r| reads_prev[both[0].stage.rows[r].index()]).collect();
+
+        let tunable = problem.parameters.iter().filter(|p| p.tune).map(|p| p.value.len()).sum();
+        let tuned = |table: &[Entry]| table.iter().any(|e| matches!(e, Entry::Value(j) if *j < tunable));
+        let staged = (0..tables.len()).filter(|&k| tuned(&tables[k])).map(|k| to(source::TABLES, k));
+        let theta: Vec<Port> = (0..tunable).map(|j| to(source::VALUES, j)).chain(staged).collect();
+        let references: Vec<Port> = (0..nx).map(|i| to(source::X_REF, i)).chain((0..nu).map(|i| to(source::U_REF, i))).collect();
+        let mut mixed = |by: &[Port]| -> Result<Mixed> {
+            let (a, b) = (both[0].mixed(g, &penalties, by)?, both[1].mixed(g, &penalties, by)?);
+            Ok(Mixed { tapes: [a.0, b.0], entries: [a.1, b.1] })
+        };
+        let (by_theta, by_reference) = (mixed(&theta)?, mixed(&references)?);
+        let outputs = by_theta.entries[0].len() + by_reference.entries[0].len();
+        ensure_memory(l, pattern.entries.len() + tables.len() + outputs)?;
+
+        let mut used = vec![false; l.stages() * l.rows];
+        for (r, row) in problem.rows().enumerate() {
+            row.stages.iter().flat_map(|&[a, b]| a..b).for_each(|t| used[t * l.rows + r] = true);
+        }
+        let penalty_outputs: Outputs = penalties.iter().flat_map(|&(r, ids)| [0, 1].map(|k| (ids[k], to(0, 2 * r + k)))).collect();
+        Ok(Self {
+            layout: l,
+            pattern,
+            tables,
+            tunable,
+            unused_rows: (0..used.len()).filter(|&i| !used[i]).collect(),
+            rate_rows,
+            soft_rows: penalties.iter().map(|p| p.0).collect(),
+            linear_quadratic,
+            residual: both.each_ref().map(|stage| {
+                let outputs = stage.residual(g, l);
+                Tape::compile(g, &outputs).into()
+            }),
+            matrices: matrices.map(|(outputs, _)| Tape::compile(g, &outputs).into()),
+            penalties: Tape::compile(g, &penalty_outputs).into(),
+            by_theta,
+            by_reference,
+            problem,
+        })
+    }
+
+    pub fn row_name(&self, r: usize) -> &str {
+        self.problem.rows().nth(r).map_or("", |row| &row.name)
+    }
+}

@@ -1,0 +1,141 @@
+//! A problem as plain data. Python passes it in as JSON, and a saved controller holds the same.
+
+use serde::{Deserialize, Serialize};
+
+use super::Parameter;
+use crate::error::{Result, ensure};
+use crate::expr::Function;
+use crate::limits;
+
+/// Discrete-time dynamics `x⁺ = step(x, u)`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Model {
+    pub(crate) state_names: Vec<String>,
+    pub(crate) control_names: Vec<String>,
+    pub(crate) dt: f64,
+    pub(crate) step: Function,
+    /// What `step` was discretised from, kept for other control periods.
+    pub(crate) continuous: Option<Continuous>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Continuous {
+    pub integrator: Integrator,
+    pub substeps: usize,
+    /// The right-hand side; for [`Integrator::Hold`], the rows of `[A B offset]`.
+    pub function: Function,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Integrator {
+    Euler,
+    Rk4,
+    /// The exact zero-order hold of a linear model.
+    Hold,
+}
+
+/// Rows `g ≤ 0`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Constraint {
+    pub rows: Vec<Row>,
+    pub g: Function,
+    /// Each row's linear and quadratic penalty in turn, if the rows are soft.
+    pub soft: Option<Function>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Row {
+    pub name: String,
+    /// The stages at which it holds, as half-open ranges.
+    pub stages: Vec<[usize; 2]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum QpSolver {
+    Riccati,
+    Osqp,
+}
+
+/// An optimal control problem, from which [`Controller::new`](crate::Controller::new) builds a
+/// controller.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Problem {
+    pub(crate) model: Model,
+    pub(crate) horizon: usize,
+    /// The tunable ones first.
+    pub(crate) parameters: Vec<Parameter>,
+    /// The stage cost and the terminal cost.
+    pub(crate) cost: Function,
+    pub(crate) constraints: Vec<Constraint>,
+    pub(crate) tolerance: f64,
+    pub(crate) max_iterations: usize,
+    pub(crate) qp_solver: QpSolver,
+}
+
+fn ensure_count(name: &str, value: usize, limit: usize) -> Result<()> {
+    ensure!((1..=limit).contains(&value), "{name} must be from 1 to the limit of {limit}, got {value}");
+    Ok(())
+}
+
+impl Model {
+    /// The number of states.
+    pub fn nx(&self) -> usize {
+        self.state_names.len()
+    }
+
+    /// The number of controls.
+    pub fn nu(&self) -> usize {
+        self.control_names.len()
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        ensure_count("nx", self.nx(), limits::DIMENSION)?;
+        ensure_count("nu", self.nu(), limits::DIMENSION)?;
+        ensure!(self.dt > 0.0 && self.dt.is_finite(), "dt must be positive, got {}", self.dt);
+        let substeps = self.continuous.as_ref().map_or(1, |c| c.substeps);
+        ensure_count("substeps", substeps, limits::OPERATIONS)
+    }
+}
+
+impl Problem {
+    pub(crate) fn rows(&self) -> impl Iterator<Item = &Row> {
+        self.constraints.iter().flat_map(|c| &c.rows)
+    }
+
+    /// Checks all but the functions, which are checked as they are compiled.
+    pub(crate) fn validate(&self) -> Result<()> {
+        self.model.validate()?;
+        ensure_count("horizon", self.horizon, limits::HORIZON)?;
+        ensure_count("max_iterations", self.max_iterations, limits::ITERATIONS)?;
+        let tolerance = self.tolerance;
+        ensure!(tolerance > 0.0 && tolerance < 1.0, "tolerance must lie in (0, 1), got {tolerance}");
+        ensure!(
+            self.qp_solver == QpSolver::Riccati || cfg!(feature = "osqp"),
+            "qp_solver is osqp, but this build lacks the cargo feature of that name"
+        );
+        let rows = self.rows().count();
+        ensure!(rows <= limits::ROWS, "{rows} constraint rows exceed the limit of {}", limits::ROWS);
+        for Row { name, stages } in self.rows() {
+            let ordered = stages.iter().flatten().is_sorted();
+            let inside = stages.iter().all(|[_, end]| *end <= self.horizon + 1);
+            ensure!(ordered && inside, "the stages of {name} must be in order and within the horizon");
+        }
+        let entries: usize = self.parameters.iter().map(|p| p.value.len()).sum();
+        let limit = limits::PARAMETERS;
+        ensure!(entries <= limit, "{entries} parameter entries exceed the limit of {limit}");
+        let mut names = rustc_hash::FxHashSet::default();
+        for parameter in &self.parameters {
+            ensure!(names.insert(&parameter.name), "two parameters are named {:?}", parameter.name);
+            parameter.validate()?;
+        }
+        ensure!(self.parameters.is_sorted_by_key(|p| !p.tune), "tunable parameters must come first");
+        Ok(())
+    }
+}

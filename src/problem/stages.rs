@@ -1,0 +1,203 @@
+//! A program with its data for one solve, evaluated over all stages.
+
+use std::sync::Arc;
+
+use super::program::{Mixed, Tapes};
+use super::{Entry, Program};
+use crate::error::{Result, ensure};
+use crate::expr::Evaluator;
+use crate::linalg::flat_mut;
+use crate::qp::{Point, Qp};
+
+/// All that the tapes read besides the point.
+struct Inputs {
+    x_ref: Vec<f64>,
+    u_ref: Vec<f64>,
+    has_prev: Vec<f64>,
+    values: Vec<f64>,
+    tables: Vec<f64>,
+    curvature: [f64; 1],
+}
+
+impl Inputs {
+    /// In the order of [`super::program::source`].
+    fn sources<'a>(&'a self, program: &Program, point: &'a Point) -> [(&'a [f64], usize); 9] {
+        let (l, [z, lam, nu]) = (program.layout, point.parts());
+        [
+            (z, l.pz()),
+            (lam, l.px()),
+            (nu, l.rows),
+            (&self.x_ref, program.problem.model.nx()),
+            (&self.u_ref, l.nu),
+            (&self.has_prev, 1),
+            (&self.values, 0),
+            (&self.tables, program.tables.len()),
+            (&self.curvature, 0),
+        ]
+    }
+}
+
+pub struct Stages {
+    pub program: Arc<Program>,
+    inputs: Inputs,
+    residual: [Evaluator; 2],
+    matrices: [Evaluator; 2],
+    penalties: Evaluator,
+    /// Whether the matrices of a linear-quadratic problem are up to date.
+    matrices_current: bool,
+    costs: Vec<f64>,
+}
+
+/// The outputs of a [`Mixed`] at a point: `T + 1` rows, as wide as its longer list of entries.
+pub struct MixedValues {
+    evaluators: [Evaluator; 2],
+    pub width: usize,
+    pub values: Vec<f64>,
+}
+
+fn evaluators(tapes: &Tapes, horizon: usize) -> [Evaluator; 2] {
+    [Evaluator::new(&tapes[0], 0..horizon), Evaluator::new(&tapes[1], horizon..horizon + 1)]
+}
+
+fn matrix_targets(qp: &mut Qp) -> [(&mut [f64], usize); 3] {
+    let l = qp.layout;
+    [
+        (flat_mut(&mut qp.h), l.pz() * l.pz()),
+        (flat_mut(&mut qp.f), l.px() * l.pz()),
+        (&mut qp.g, qp.pattern.entries.len()),
+    ]
+}
+
+impl MixedValues {
+    pub fn new(mixed: &Mixed, horizon: usize) -> Self {
+        let width = mixed.entries[0].len().max(mixed.entries[1].len());
+        let (evaluators, mut values) = (evaluators(&mixed.tapes, horizon), vec![0.0; (horizon + 1) * width]);
+        evaluators.iter().for_each(|e| e.write_fixed(&mut [(&mut values, width)]));
+        Self { evaluators, width, values }
+    }
+}
+
+impl Stages {
+    /// The evaluators, and the QP that they fill.
+    pub fn new(program: &Arc<Program>) -> (Self, Qp) {
+        let l = program.layout;
+        let inputs = Inputs {
+            x_ref: vec![0.0; l.stages() * program.problem.model.nx()],
+            u_ref: vec![0.0; l.stages() * l.nu],
+            has_prev: vec![1.0; l.stages()],
+            values: Vec::new(),
+            tables: vec![0.0; l.stages() * program.tables.len()],
+            curvature: [1.0],
+        };
+        let this = Self {
+            program: Arc::clone(program),
+            inputs,
+            residual: evaluators(&program.residual, l.horizon),
+            matrices: evaluators(&program.matrices, l.horizon),
+            penalties: Evaluator::new(&program.penalties, 0..l.stages()),
+            matrices_current: false,
+            costs: vec![0.0; l.stages()],
+        };
+        let mut qp = Qp::new(l, program.pattern.clone());
+        this.penalties.write_fixed(&mut [(qp.penalty.as_flattened_mut(), 2 * l.rows)]);
+        this.matrices.iter().for_each(|e| e.write_fixed(&mut matrix_targets(&mut qp)));
+        (this, qp)
+    }
+
+    /// Sets the entries of all parameters, and with them the QP's penalties.
+    pub fn set_values(&mut self, values: &[f64], qp: &mut Qp, point: &Point) -> Result<()> {
+        let (program, l) = (&*self.program, self.program.layout);
+        if !values.is_empty() && self.inputs.values == values {
+            return Ok(());
+        }
+        self.matrices_current = false;
+        values.clone_into(&mut self.inputs.values);
+        for (k, table) in program.tables.iter().enumerate() {
+            for t in 0..l.stages() {
+                self.inputs.tables[t * program.tables.len() + k] = match table[t.min(table.len() - 1)] {
+                    Entry::Constant(value) => value,
+                    Entry::Value(j) => values[j],
+                };
+            }
+        }
+        let target = (qp.penalty.as_flattened_mut(), 2 * l.rows);
+        self.penalties.run(&self.inputs.sources(program, point), &mut [target]);
+        for &r in &program.soft_rows {
+            let mut penalties = qp.penalty[r..].iter().step_by(l.rows).flatten();
+            let wrong = penalties.find(|p| !(p.is_finite() && **p >= 0.0));
+            if wrong.is_some() {
+                self.inputs.values.clear();
+            }
+            ensure!(wrong.is_none(), "the penalty of {} must be finite and not negative", program.row_name(r));
+        }
+        Ok(())
+    }
+
+    /// The state and control references, a row to a stage.
+    pub fn references(&mut self) -> (&mut [f64], &mut [f64]) {
+        (&mut self.inputs.x_ref, &mut self.inputs.u_ref)
+    }
+
+    pub fn set_has_prev(&mut self, has_prev: bool) {
+        let reads_prev = self.program.layout.nx > self.program.problem.model.nx();
+        let flag = f64::from(has_prev || !reads_prev);
+        self.matrices_current &= std::mem::replace(&mut self.inputs.has_prev[0], flag) == flag;
+    }
+
+    /// The rows, as `stage · rows + row`, that do not hold in this solve. They read `−1 ≤ 0`.
+    pub fn unused_rows(&self) -> impl Iterator<Item = usize> {
+        let free_rate = if self.inputs.has_prev[0] == 0.0 { &self.program.rate_rows[..] } else { &[] };
+        self.program.unused_rows.iter().chain(free_rate).copied()
+    }
+
+    /// Evaluates the optimality conditions and returns the cost, or the first stage that is not finite.
+    pub fn residual(&mut self, point: &Point, out: &mut Point) -> std::result::Result<f64, usize> {
+        let l = self.program.layout;
+        let sources = self.inputs.sources(&self.program, point);
+        let [r, c, g] = out.parts_mut();
+        let targets = &mut [(r, l.pz()), (c, l.px()), (g, l.rows), (&mut self.costs[..], 1)];
+        for evaluator in &mut self.residual {
+            evaluator.write_fixed(targets);
+            evaluator.run(&sources, targets);
+        }
+        self.unused_rows().for_each(|i| out.nu[i] = -1.0);
+        let cost: f64 = self.costs.iter().sum();
+        if cost.is_finite() && out.is_finite() {
+            return Ok(cost);
+        }
+        let [r, c, g] = out.parts();
+        let parts = [(r, l.pz()), (&c[l.px()..], l.px()), (g, l.rows), (&self.costs, 1)];
+        let first = |(data, size): (&[f64], usize)| Some(data.iter().position(|v| !v.is_finite())? / size);
+        Err(parts.into_iter().filter_map(first).min().unwrap_or(0))
+    }
+
+    /// Evaluates the matrices, with this share of the curvature of the dynamics and the rows.
+    /// Returns whether they may have changed.
+    pub fn matrices(&mut self, point: &Point, curvature: f64, qp: &mut Qp) -> bool {
+        if self.matrices_current {
+            return false;
+        }
+        let (l, count) = (qp.layout, qp.pattern.entries.len());
+        self.inputs.curvature = [curvature];
+        let sources = self.inputs.sources(&self.program, point);
+        for evaluator in &mut self.matrices {
+            // Constant entries of G may have been cleared below for an earlier solve.
+            if !self.program.rate_rows.is_empty() {
+                evaluator.write_fixed(&mut matrix_targets(qp));
+            }
+            evaluator.run(&sources, &mut matrix_targets(qp));
+        }
+        for i in self.unused_rows() {
+            qp.g[i / l.rows * count..][qp.pattern.spans[i % l.rows].clone()].fill(0.0);
+        }
+        self.matrices_current = self.program.linear_quadratic;
+        true
+    }
+
+    pub fn mixed(&self, point: &Point, out: &mut MixedValues) {
+        let sources = self.inputs.sources(&self.program, point);
+        for evaluator in &mut out.evaluators {
+            evaluator.run(&sources, &mut [(&mut out.values, out.width)]);
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The matrices of the QP, and products with them.
+
+use std::ops::Range;
+
+use super::layout::{StageKernel, with_sizes};
+use super::{Layout, Point};
+use crate::linalg::{F4, Isa, all_finite, flat, flat_mut, matvec, vecmat, zeros};
+
+/// What a constraint row reads.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RowKind {
+    /// Affine in one control.
+    ControlBound,
+    /// Affine in several controls.
+    Controls,
+    General,
+}
+
+/// The entries of `G` that can be nonzero, the same at every stage.
+#[derive(Clone, Debug, Default)]
+pub struct Pattern {
+    /// `(row, column in the padded z)`, sorted.
+    pub entries: Vec<(usize, usize)>,
+    /// For each row, its part of `entries`.
+    pub spans: Vec<Range<usize>>,
+    pub kinds: Vec<RowKind>,
+}
+
+pub struct Qp {
+    pub layout: Layout,
+    pub pattern: Pattern,
+    /// `(T + 1) × pz × zv`, the lower triangles of `H_t`.
+    pub h: Vec<F4>,
+    /// `zv`, added to the diagonal of every `H_t`.
+    pub shift: Vec<F4>,
+    /// `T × px × zv`
+    pub f: Vec<F4>,
+    /// `(T + 1) × entries`
+    pub g: Vec<f64>,
+    /// `(T + 1) × rows` of `[linear, quadratic]`. A hard row has an infinite linear penalty.
+    pub penalty: Vec<[f64; 2]>,
+}
+
+impl Qp {
+    pub fn new(l: Layout, pattern: Pattern) -> Self {
+        Self {
+            layout: l,
+            h: zeros(l.stages() * l.pz() * l.zv()),
+            shift: zeros(l.zv()),
+            f: zeros(l.horizon * l.px() * l.zv()),
+            g: vec![0.0; l.stages() * pattern.entries.len()],
+            penalty: vec![[f64::INFINITY, 0.0]; l.stages() * l.rows],
+            pattern,
+        }
+    }
+
+    /// `H_t[i][j]` with the shift, for `j ≤ i`.
+    pub fn hessian(&self, t: usize, i: usize, j: usize) -> f64 {
+        let pz = self.layout.pz();
+        flat(&self.h)[(t * pz + i) * pz + j] + if i == j { flat(&self.shift)[i] } else { 0.0 }
+    }
+
+    /// Row `i` of `F_t`.
+    pub fn dynamics(&self, t: usize, i: usize) -> &[f64] {
+        let l = self.layout;
+        &flat(&self.f)[(t * l.px() + i) * l.pz()..][..l.pz()]
+    }
+
+    /// `(column, value)` for each entry of row `r` of `G_t`.
+    #[inline(always)]
+    pub fn row(&self, t: usize, r: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
+        let span = self.pattern.spans[r].clone();
+        let values = &self.g[t * self.pattern.entries.len()..][span.clone()];
+        self.pattern.entries[span].iter().zip(values).map(|(&(_, column), &value)| (column, value))
+    }
+
+    /// `out = G z`
+    pub fn slopes(&self, z: &[F4], out: &mut [f64]) {
+        let (l, count, z) = (self.layout, self.pattern.entries.len(), flat(z));
+        out.fill(0.0);
+        for (e, &(r, column)) in self.pattern.entries.iter().enumerate() {
+            for t in 0..l.stages() {
+                out[t * l.rows + r] += self.g[t * count + e] * z[t * l.pz() + column];
+            }
+        }
+    }
+
+    /// `out += Gᵀ nu`
+    pub fn add_row_forces(&self, nu: &[f64], out: &mut [F4]) {
+        let (l, out) = (self.layout, flat_mut(out));
+        for (i, &nu) in nu.iter().enumerate().filter(|(_, nu)| **nu != 0.0) {
+            let (t, r) = (i as u32 / l.rows as u32, i as u32 % l.rows as u32);
+            for (column, value) in self.row(t as usize, r as usize) {
+                out[t as usize * l.pz() + column] += nu * value;
+            }
+        }
+    }
+
+    /// Sets the stationarity and dynamics parts of `out` to what is left of `base` after `step`.
+    pub fn residual(&self, base: &Point, step: &Point, out: &mut Point) {
+        out.z.copy_from_slice(&base.z);
+        out.lam.copy_from_slice(&base.lam);
+        self.add_row_forces(&step.nu, &mut out.z);
+        with_sizes!(self.layout, Residual { qp: self, step, out: &mut *out });
+    }
+
+    /// What the soft rows cost at the values `g`.
+    pub fn soft_cost(&self, g: &[f64]) -> f64 {
+        let exceeded = g.iter().zip(&self.penalty).filter(|(g, p)| **g > 0.0 && p[0].is_finite());
+        exceeded.map(|(g, [linear, quadratic])| g * (linear + 0.5 * quadratic * g)).sum()
+    }
+
+    /// `zᵀ H z`
+    pub fn curvature(&self, z: &[F4]) -> f64 {
+        let l = self.layout;
+        let mut sum = 0.0;
+        for (t, z) in flat(z).chunks(l.pz()).enumerate() {
+            for i in l.columns() {
+                let below = crate::linalg::dot(&flat(&self.h)[(t * l.pz() + i) * l.pz()..][..i], z);
+                sum += z[i] * (2.0 * below + self.hessian(t, i, i) * z[i]);
+            }
+        }
+        sum
+    }
+
+    /// The first stage whose matrices hold a NaN or an infinity.
+    pub fn first_not_finite(&self) -> Option<usize> {
+        let l = self.layout;
+        let sizes = [l.pz() * l.pz(), l.px() * l.pz(), self.pattern.entries.len()];
+        let first = |(data, size): (&[f64], usize)| data.chunks(size.max(1)).position(|c| !all_finite(c));
+        [flat(&self.h), flat(&self.f), &self.g].into_iter().zip(sizes).filter_map(first).min()
+    }
+}
+
+struct Residual<'a> {
+    qp: &'a Qp,
+    step: &'a Point,
+    out: &'a mut Point,
+}
+
+impl StageKernel for Residual<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<I: Isa>(self, isa: I, l: Layout) {
+        let Self { qp, step, out } = self;
+        let (xv, zv, px, pz) = (l.xv(), l.zv(), l.px(), l.pz());
+        for t in 0..l.stages() {
+            let (z, r) = (&step.z[t * zv..][..zv], &mut out.z[t * zv..][..zv]);
+            let h = &qp.h[t * pz * zv..][..pz * zv];
+            // The triangle and its transpose together count the diagonal twice.
+            matvec(isa, (h, zv), z, r);
+            vecmat(isa, &flat(z)[..l.nx], (h, zv), &mut r[..xv]);
+            vecmat(isa, &flat(z)[px..px + l.nu], (&h[px * zv..], zv), r);
+            for v in 0..zv {
+                let diagonal = F4([0, 1, 2, 3].map(|k| h[(4 * v + k) * zv + v].0[k]));
+                r[v] = isa.fma(isa.sub(qp.shift[v], diagonal), z[v], r[v]);
+            }
+            for v in 0..xv {
+                r[v] = isa.sub(r[v], step.lam[t * xv + v]);
+            }
+            if t < l.horizon {
+                let f = &qp.f[t * px * zv..][..px * zv];
+                vecmat(isa, &flat(&step.lam[(t + 1) * xv..])[..l.nx], (f, zv), r);
+                let c = &mut out.lam[(t + 1) * xv..][..xv];
+                matvec(isa, (f, zv), z, c);
+                for v in 0..xv {
+                    c[v] = isa.sub(c[v], step.z[(t + 1) * zv + v]);
+                }
+            }
+        }
+        // The last stage has no control.
+        out.z[l.horizon * zv + xv..].fill(F4::ZERO);
+    }
+}

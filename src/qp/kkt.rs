@@ -1,0 +1,104 @@
+//! The linear system behind every step, with each row replaced by `dν = weight · G dz + force`.
+//!
+//! A large weight holds a row almost as an equality, and iterative refinement removes the rest.
+//! Unlike elimination, this needs no decision on the rank of state-only or dependent rows.
+
+use super::extended::Extended;
+use super::riccati::{Inertia, Riccati};
+use super::{Layout, Point, Qp};
+
+pub struct Kkt {
+    riccati: Riccati,
+    /// Allocated when it is first needed.
+    extended: Option<Box<Extended>>,
+    use_extended: bool,
+    weight: Vec<f64>,
+    /// The result of the factorisation, while it is current.
+    inertia: Option<Inertia>,
+    pub force: Vec<f64>,
+    /// `G dz` of the last solve.
+    pub slope: Vec<f64>,
+}
+
+impl Kkt {
+    pub fn new(l: Layout) -> Self {
+        let per_row = vec![0.0; l.stages() * l.rows];
+        Self {
+            riccati: Riccati::new(l),
+            extended: None,
+            use_extended: false,
+            weight: per_row.clone(),
+            inertia: None,
+            force: per_row.clone(),
+            slope: per_row,
+        }
+    }
+
+    pub fn invalidate(&mut self) {
+        self.inertia = None;
+    }
+
+    pub fn is_extended(&self) -> bool {
+        self.use_extended
+    }
+
+    pub fn set_extended(&mut self, on: bool) {
+        if std::mem::replace(&mut self.use_extended, on) != on {
+            self.invalidate();
+        }
+    }
+
+    pub fn weight(&self, i: usize) -> f64 {
+        self.weight[i]
+    }
+
+    #[inline(always)]
+    pub fn set_row(&mut self, i: usize, weight: f64, force: f64) {
+        if self.weight[i] != weight {
+            self.weight[i] = weight;
+            self.inertia = None;
+        }
+        self.force[i] = force;
+    }
+
+    /// Factors the system, unless nothing has changed since the last time.
+    pub fn factor(&mut self, qp: &Qp) -> Inertia {
+        *self.inertia.get_or_insert_with(|| {
+            if self.use_extended {
+                let extended = self.extended.get_or_insert_with(|| Extended::new(qp.layout).into());
+                extended.factor(qp, &self.weight)
+            } else {
+                self.riccati.factor(qp, &self.weight)
+            }
+        })
+    }
+
+    /// The step that cancels the stationarity and dynamics parts of `left`.
+    pub fn solve(&mut self, qp: &Qp, left: &Point, out: &mut Point) {
+        if let Some(extended) = self.extended.as_mut().filter(|_| self.use_extended) {
+            return extended.solve(qp, left, [&self.weight, &self.force], out, &mut self.slope);
+        }
+        out.z.copy_from_slice(&left.z);
+        qp.add_row_forces(&self.force, &mut out.z);
+        self.riccati.solve(qp, Some(&left.lam), qp.layout.horizon, out);
+        self.finish_rows(qp, out);
+    }
+
+    /// [`Self::solve`] in `f64` for a residual, given in `out.z`, that only stage 0 has.
+    pub fn solve_first_stage(&mut self, qp: &Qp, out: &mut Point, rows: bool) {
+        self.riccati.solve(qp, None, 0, out);
+        if rows {
+            self.finish_rows(qp, out);
+        } else {
+            out.nu.fill(0.0);
+        }
+    }
+
+    fn finish_rows(&mut self, qp: &Qp, out: &mut Point) {
+        qp.slopes(&out.z, &mut self.slope);
+        let rows = self.weight.iter().zip(&self.slope).zip(&self.force);
+        for (nu, ((weight, slope), force)) in out.nu.iter_mut().zip(rows) {
+            *nu = weight * slope + force;
+        }
+    }
+}

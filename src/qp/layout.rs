@@ -1,0 +1,133 @@
+//! How a plan and its multipliers lie in memory.
+
+use crate::linalg::{F4, all_finite, axpy, flat, flat_mut, vectors, zeros};
+
+/// The sizes of a problem. Within a stage, `x` and `u` each fill whole vectors, padded with zeros.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Layout {
+    pub horizon: usize,
+    /// States, counting the previous control where the problem reads it.
+    pub nx: usize,
+    pub nu: usize,
+    /// Constraint rows per stage.
+    pub rows: usize,
+}
+
+impl Layout {
+    /// Vectors in `x`.
+    #[inline(always)]
+    pub fn xv(self) -> usize {
+        vectors(self.nx)
+    }
+
+    /// Vectors in `z = [x; u]`.
+    #[inline(always)]
+    pub fn zv(self) -> usize {
+        vectors(self.nx) + vectors(self.nu)
+    }
+
+    /// Numbers in the padded `x`, which is also where `u` starts.
+    #[inline(always)]
+    pub fn px(self) -> usize {
+        4 * self.xv()
+    }
+
+    /// Numbers in the padded `z`.
+    #[inline(always)]
+    pub fn pz(self) -> usize {
+        4 * self.zv()
+    }
+
+    #[inline(always)]
+    pub fn stages(self) -> usize {
+        self.horizon + 1
+    }
+
+    /// Where the states and controls stand in the padded `z`.
+    pub fn columns(self) -> impl Iterator<Item = usize> + Clone {
+        (0..self.nx).chain(self.px()..self.px() + self.nu)
+    }
+}
+
+/// A primal-dual point, a step, or the residual `(r, c, g)` that has the same shape.
+#[derive(Clone, Debug)]
+pub struct Point {
+    /// `(T + 1) × zv`
+    pub z: Vec<F4>,
+    /// `(T + 1) × xv`; entry `t` belongs to the equation that defines `x_t`.
+    pub lam: Vec<F4>,
+    /// `(T + 1) × rows`
+    pub nu: Vec<f64>,
+}
+
+impl Point {
+    pub fn zeros(l: Layout) -> Self {
+        Self {
+            z: zeros(l.stages() * l.zv()),
+            lam: zeros(l.stages() * l.xv()),
+            nu: vec![0.0; l.stages() * l.rows],
+        }
+    }
+
+    pub fn parts(&self) -> [&[f64]; 3] {
+        [flat(&self.z), flat(&self.lam), &self.nu]
+    }
+
+    pub fn parts_mut(&mut self) -> [&mut [f64]; 3] {
+        [flat_mut(&mut self.z), flat_mut(&mut self.lam), &mut self.nu]
+    }
+
+    pub fn clear(&mut self) {
+        self.parts_mut().into_iter().for_each(|part| part.fill(0.0));
+    }
+
+    pub fn copy_from(&mut self, other: &Self) {
+        for (to, from) in self.parts_mut().into_iter().zip(other.parts()) {
+            to.copy_from_slice(from);
+        }
+    }
+
+    pub fn add(&mut self, alpha: f64, step: &Self) {
+        for (to, from) in self.parts_mut().into_iter().zip(step.parts()) {
+            axpy(to, alpha, from);
+        }
+    }
+
+    pub fn is_finite(&self) -> bool {
+        self.parts().into_iter().all(all_finite)
+    }
+}
+
+/// Runs a [`StageKernel`]. For small systems the sizes are then literals, so
+/// that the compiler unrolls the kernels.
+macro_rules! with_sizes {
+    ($layout:expr, $make:expr) => {
+        with_sizes!(@ $layout, $make, (1 1) (2 1) (3 1) (4 1) (2 2) (3 2) (4 2) (5 2) (6 2) (6 3))
+    };
+    (@ $layout:expr, $make:expr, $(($nx:literal $nu:literal))*) => {
+        match ($layout.nx, $layout.nu) {
+            $(($nx, $nu) => $crate::linalg::dispatch($crate::qp::layout::Sized::<_, $nx, $nu>($layout, $make)),)*
+            _ => $crate::linalg::dispatch($crate::qp::layout::Sized::<_, 0, 0>($layout, $make)),
+        }
+    };
+}
+pub(super) use with_sizes;
+
+/// A [`Kernel`](crate::linalg::Kernel) that also gains from sizes known at compile time.
+pub(super) trait StageKernel {
+    type Output;
+    fn run<I: crate::linalg::Isa>(self, isa: I, l: Layout) -> Self::Output;
+}
+
+/// A kernel compiled for `NX` states and `NU` controls, or for any sizes if those are 0.
+pub(super) struct Sized<K, const NX: usize, const NU: usize>(pub Layout, pub K);
+
+impl<K: StageKernel, const NX: usize, const NU: usize> crate::linalg::Kernel for Sized<K, NX, NU> {
+    type Output = K::Output;
+
+    #[inline(always)]
+    fn run<I: crate::linalg::Isa>(self, isa: I) -> K::Output {
+        let l = if NX == 0 { self.0 } else { Layout { nx: NX, nu: NU, ..self.0 } };
+        self.1.run(isa, l)
+    }
+}

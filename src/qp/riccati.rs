@@ -1,0 +1,267 @@
+//! The Riccati recursion for the QP whose rows are replaced by quadratic penalties `W`.
+//!
+//! ```text
+//! M   = H_t + G_tᵀ W_t G_t + F_tᵀ P_{t+1} F_t         (nz × nz)
+//! K_t = −M_uu⁻¹ M_ux                                  (nu × nx)
+//! P_t = M_xx + M_xu K_t                               (nx × nx)
+//!
+//! q   = r_t + F_tᵀ (p_{t+1} + P_{t+1} c_{t+1})        backward
+//! k_t = −M_uu⁻¹ q_u,   p_t = q_x + K_tᵀ q_u
+//!
+//! du_t = k_t + K_t dx_t,   dx_{t+1} = c_{t+1} + F_t dz_t,   dλ_t = p_t + P_t dx_t     forward
+//! ```
+//!
+//! `M_uu = L D Lᵀ` needs no positive pivots, and their signs are the reduced Hessian's.
+
+use super::layout::{StageKernel, with_sizes};
+use super::{Layout, Point, Qp};
+use crate::linalg::{F4, Isa, Strided, flat, flat_mut, gemm, matvec, vecmat, zeros};
+
+/// The signs of the Hessian's eigenvalues on the space that the constraints leave free.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Inertia {
+    Positive,
+    Indefinite,
+    /// Singular or not finite: the factorisation is unusable.
+    Singular,
+}
+
+pub struct Riccati {
+    /// `(T + 1) × px × xv`
+    p: Vec<F4>,
+    /// `T × (pz − px) × xv`
+    k: Vec<F4>,
+    /// `T × nu × nu`: `L` below the diagonal and `1 / D` on it.
+    ldl: Vec<f64>,
+    /// `P F`, `nx × zv`
+    pf: Vec<F4>,
+    /// The control rows of `M`, `nu × zv`
+    mu: Vec<F4>,
+    /// One `x`.
+    scratch: Vec<F4>,
+}
+
+impl Riccati {
+    pub fn new(l: Layout) -> Self {
+        Self {
+            p: zeros(l.stages() * l.px() * l.xv()),
+            k: zeros(l.horizon * (l.pz() - l.px()) * l.xv()),
+            ldl: vec![0.0; l.horizon * l.nu * l.nu],
+            pf: zeros(l.nx * l.zv()),
+            mu: zeros(l.nu * l.zv()),
+            scratch: zeros(l.xv()),
+        }
+    }
+
+    pub fn factor(&mut self, qp: &Qp, weight: &[f64]) -> Inertia {
+        with_sizes!(qp.layout, Factor { riccati: &mut *self, qp, weight })
+    }
+
+    /// Turns the residual `(r, c)` in `out.z` and `defect` into the step in `out`. The residual
+    /// must be zero after stage `last`, and `None` stands for no defects.
+    pub fn solve(&mut self, qp: &Qp, defect: Option<&[F4]>, last: usize, out: &mut Point) {
+        with_sizes!(qp.layout, Solve { riccati: &mut *self, qp, defect, last, out: &mut *out });
+    }
+}
+
+struct Factor<'a> {
+    riccati: &'a mut Riccati,
+    qp: &'a Qp,
+    weight: &'a [f64],
+}
+
+/// `P += Aᵀ B` on and below the diagonal. `A` and `B` have `depth` rows.
+#[inline(always)]
+fn add_lower<I: Isa>(
+    isa: I,
+    l: Layout,
+    depth: usize,
+    (a, lda): (&[F4], usize),
+    b: (&[F4], usize),
+    p: &mut [F4],
+) {
+    for v in 0..l.xv() {
+        let sizes = [(l.nx - 4 * v).min(4), v + 1, depth];
+        let a = Strided::transposed(flat(&a[v..]), 4 * lda);
+        gemm(isa, sizes, a, b, (&mut p[4 * v * l.xv()..], l.xv()), true);
+    }
+}
+
+/// Copies the lower triangle to the upper. Exact symmetry matters: an unstable system amplifies
+/// the skew part of any rounding error.
+#[inline(always)]
+fn mirror(l: Layout, p: &mut [F4]) {
+    let (p, px) = (flat_mut(p), l.px());
+    for i in 1..l.nx {
+        for j in 0..i {
+            p[j * px + i] = p[i * px + j];
+        }
+    }
+}
+
+/// Starts the state rows `p` and the control rows `mu` of `M` as `H + Gᵀ W G`.
+#[inline(always)]
+fn load_stage(l: Layout, qp: &Qp, t: usize, weight: &[f64], p: &mut [F4], mu: &mut [F4]) {
+    let (xv, zv, px, pz) = (l.xv(), l.zv(), l.px(), l.pz());
+    let h = &qp.h[t * pz * zv..][..pz * zv];
+    for i in 0..l.nx {
+        for v in 0..xv {
+            p[i * xv + v] = h[i * zv + v];
+        }
+    }
+    mu[..l.nu * zv].copy_from_slice(&h[px * zv..][..l.nu * zv]);
+    let (p, mu) = (flat_mut(p), flat_mut(mu));
+    let mut add = |i: usize, j: usize, value: f64| {
+        *if i < px { &mut p[i * px + j] } else { &mut mu[(i - px) * pz + j] } += value;
+    };
+    if qp.shift[xv].0[0] != 0.0 {
+        l.columns().for_each(|i| add(i, i, flat(&qp.shift)[i]));
+    }
+    for (r, &w) in weight[t * l.rows..][..l.rows].iter().enumerate().filter(|(_, w)| **w != 0.0) {
+        for (n, (i, gi)) in qp.row(t, r).enumerate() {
+            qp.row(t, r).take(n + 1).for_each(|(j, gj)| add(i, j, w * gi * gj));
+        }
+    }
+}
+
+impl StageKernel for Factor<'_> {
+    type Output = Inertia;
+
+    #[inline(always)]
+    fn run<I: Isa>(self, isa: I, l: Layout) -> Inertia {
+        let Self { riccati: Riccati { p, k, ldl, pf, mu, .. }, qp, weight } = self;
+        let (nx, nu, xv, zv, px, pz) = (l.nx, l.nu, l.xv(), l.zv(), l.px(), l.pz());
+        let (pf, mu) = (&mut pf[..nx * zv], &mut mu[..nu * zv]);
+        let terminal = &mut p[l.horizon * px * xv..][..px * xv];
+        load_stage(l, qp, l.horizon, weight, terminal, mu);
+        mirror(l, terminal);
+        let mut inertia = Inertia::Positive;
+        for t in (0..l.horizon).rev() {
+            let (p, next) = p[t * px * xv..][..2 * px * xv].split_at_mut(px * xv);
+            let f = &qp.f[t * px * zv..][..px * zv];
+            let k = &mut k[t * (pz - px) * xv..][..nu * xv];
+            let ldl = &mut ldl[t * nu * nu..][..nu * nu];
+            load_stage(l, qp, t, weight, p, mu);
+            gemm(isa, [nx, zv, nx], Strided::rows(flat(next), px), (f, zv), (pf, zv), false);
+            let bt = Strided::transposed(flat(&f[xv..]), pz);
+            gemm(isa, [nu, zv, nx], bt, (pf, zv), (mu, zv), true);
+
+            // Eliminate the controls in turn: the rows of M_ux become L⁻¹ M_ux.
+            for j in 0..nu {
+                ldl[j * nu + j] = flat(mu)[j * pz + px + j];
+            }
+            for j in 0..nu {
+                let (done, rest) = mu.split_at_mut((j + 1) * zv);
+                let row = &done[j * zv..];
+                let pivot = flat(row)[px + j];
+                if !(pivot.abs() > 1e-14 * ldl[j * nu + j].abs() && pivot.is_finite()) {
+                    return Inertia::Singular;
+                }
+                if pivot < 0.0 {
+                    inertia = Inertia::Indefinite;
+                }
+                let inverse = 1.0 / pivot;
+                ldl[j * nu + j] = inverse;
+                for i in j + 1..nu {
+                    let below = &mut rest[(i - j - 1) * zv..][..zv];
+                    let entry = flat(below)[px + j];
+                    ldl[i * nu + j] = entry * inverse;
+                    for v in 0..xv {
+                        below[v] = isa.fma(F4::splat(-entry * inverse), row[v], below[v]);
+                    }
+                    for c in j + 1..=i {
+                        flat_mut(below)[px + c] -= entry * ldl[c * nu + j];
+                    }
+                }
+                for v in 0..xv {
+                    k[j * xv + v] = isa.mul(F4::splat(-inverse), row[v]);
+                }
+            }
+            // P_0 is never used, because dx_0 = 0.
+            if t > 0 {
+                add_lower(isa, l, nx, (f, zv), (pf, zv), p);
+                add_lower(isa, l, nu, (mu, zv), (k, xv), p);
+                mirror(l, p);
+            }
+            for j in (0..nu).rev() {
+                for i in j + 1..nu {
+                    for v in 0..xv {
+                        let factor = F4::splat(-ldl[i * nu + j]);
+                        k[j * xv + v] = isa.fma(factor, k[i * xv + v], k[j * xv + v]);
+                    }
+                }
+            }
+        }
+        inertia
+    }
+}
+
+struct Solve<'a> {
+    riccati: &'a mut Riccati,
+    qp: &'a Qp,
+    defect: Option<&'a [F4]>,
+    last: usize,
+    out: &'a mut Point,
+}
+
+/// `u = −(L D Lᵀ)⁻¹ u`
+#[inline(always)]
+fn solve_controls(nu: usize, ldl: &[f64], u: &mut [f64]) {
+    for i in 1..nu {
+        for j in 0..i {
+            u[i] -= ldl[i * nu + j] * u[j];
+        }
+    }
+    for j in (0..nu).rev() {
+        u[j] *= -ldl[j * nu + j];
+        for i in j + 1..nu {
+            u[j] -= ldl[i * nu + j] * u[i];
+        }
+    }
+}
+
+impl StageKernel for Solve<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<I: Isa>(self, isa: I, l: Layout) {
+        let Self { riccati: Riccati { p, k, ldl, scratch, .. }, qp, defect, last, out } = self;
+        let (nx, nu, xv, zv, px, pz) = (l.nx, l.nu, l.xv(), l.zv(), l.px(), l.pz());
+        let (z, lam) = (&mut out.z[..], &mut out.lam[..]);
+        let v = &mut scratch[..xv];
+        let cost_to_go = |t: usize| (&p[t * px * xv..][..px * xv], xv);
+        let gain = |t: usize| (&k[t * (pz - px) * xv..][..(pz - px) * xv], xv);
+        let dynamics = |t: usize| (&qp.f[t * px * zv..][..px * zv], zv);
+
+        // Backward: `lam` takes p and the controls of `z` take k.
+        let end = (last + 1).min(l.horizon);
+        lam[end * xv..].fill(F4::ZERO);
+        lam[end * xv..][..xv].copy_from_slice(&z[end * zv..][..xv]);
+        for t in (0..end).rev() {
+            let (p, next) = lam[t * xv..][..2 * xv].split_at_mut(xv);
+            let q = &mut z[t * zv..][..zv];
+            v.copy_from_slice(next);
+            if let Some(c) = defect {
+                vecmat(isa, &flat(&c[(t + 1) * xv..])[..nx], cost_to_go(t + 1), v);
+            }
+            vecmat(isa, &flat(v)[..nx], dynamics(t), q);
+            let (qx, qu) = q.split_at_mut(xv);
+            p.copy_from_slice(qx);
+            vecmat(isa, &flat(qu)[..nu], gain(t), p);
+            solve_controls(nu, &ldl[t * nu * nu..][..nu * nu], &mut flat_mut(qu)[..nu]);
+        }
+
+        z[..xv].fill(F4::ZERO);
+        for t in 0..l.horizon {
+            let (now, next) = z[t * zv..][..zv + xv].split_at_mut(zv);
+            let (x, u) = now.split_at_mut(xv);
+            matvec(isa, gain(t), x, u);
+            for j in 0..xv {
+                next[j] = defect.map_or(F4::ZERO, |c| c[(t + 1) * xv + j]);
+            }
+            matvec(isa, dynamics(t), now, next);
+            vecmat(isa, &flat(next)[..nx], cost_to_go(t + 1), &mut lam[(t + 1) * xv..][..xv]);
+        }
+        z[l.horizon * zv + xv..].fill(F4::ZERO);
+    }
+}

@@ -1,0 +1,95 @@
+//! Rough sizes of the variables and rows, which make penalties and shifts independent of units.
+
+use super::{Layout, Qp};
+use crate::linalg::{F4, flat, flat_mut, zeros};
+
+/// How many steps of the dynamics pass a state's weight on to what drives it.
+const REACH: usize = 4;
+
+pub struct Scaling {
+    /// For each variable, the cost's curvature along it.
+    pub curvature: Vec<f64>,
+    /// For each row, the cost's curvature along it.
+    pub stiffness: Vec<f64>,
+    /// For each variable, one plus its largest magnitude in the plan.
+    magnitude: Vec<F4>,
+    own: Vec<f64>,
+    previous: Vec<f64>,
+    /// The largest `F_ij²` over the stages.
+    coupling: Vec<f64>,
+}
+
+impl Scaling {
+    pub fn new(l: Layout) -> Self {
+        Self {
+            curvature: vec![0.0; l.pz()],
+            stiffness: vec![0.0; l.rows],
+            magnitude: zeros(l.zv()),
+            own: vec![0.0; l.pz()],
+            previous: vec![0.0; l.pz()],
+            coupling: vec![0.0; l.nx * l.pz()],
+        }
+    }
+
+    /// Estimates the curvatures from the diagonal of `H + Fᵀ H F + …`.
+    pub fn update(&mut self, qp: &Qp) {
+        let (l, pz) = (qp.layout, qp.layout.pz());
+        for j in l.columns() {
+            let diagonal = (0..l.stages()).map(|t| flat(&qp.h)[(t * pz + j) * pz + j].abs());
+            self.own[j] = diagonal.fold(0.0, f64::max);
+        }
+        self.coupling.fill(0.0);
+        for t in 0..l.horizon {
+            for (i, row) in self.coupling.chunks_mut(pz).enumerate() {
+                row.iter_mut().zip(qp.dynamics(t, i)).for_each(|(c, f)| *c = c.max(f * f));
+            }
+        }
+        self.curvature.copy_from_slice(&self.own);
+        for _ in 0..REACH {
+            self.previous.copy_from_slice(&self.curvature);
+            for j in l.columns() {
+                let passed = (0..l.nx).map(|i| self.coupling[i * pz + j] * self.previous[i]);
+                self.curvature[j] = self.own[j] + passed.sum::<f64>();
+            }
+        }
+        let positive = self.curvature.iter().copied().filter(|c| c.is_normal());
+        let least = positive.reduce(f64::min).unwrap_or(1.0);
+        self.curvature.iter_mut().filter(|c| !c.is_normal()).for_each(|c| *c = least);
+        for r in 0..l.rows {
+            let compliance = |t| qp.row(t, r).map(|(j, g)| g * g / self.curvature[j]).sum::<f64>();
+            let largest = (0..l.stages()).map(compliance).fold(0.0, f64::max);
+            self.stiffness[r] = if largest > 1e-100 { 1.0 / largest } else { least };
+        }
+    }
+
+    pub fn magnitude(&self) -> &[f64] {
+        flat(&self.magnitude)
+    }
+
+    /// Takes the magnitudes from the plan `z + step`.
+    pub fn measure(&mut self, z: &[F4], step: &[F4]) {
+        let zv = self.magnitude.len();
+        for (v, magnitude) in self.magnitude.iter_mut().enumerate() {
+            let stages = z[v..].iter().zip(&step[v..]).step_by(zv);
+            *magnitude = stages.fold(F4::ZERO, |m, (z, step)| m.zip(z.zip(*step, |a, b| a + b), larger));
+        }
+        flat_mut(&mut self.magnitude).iter_mut().for_each(|m| *m += 1.0);
+    }
+
+    /// The largest entry of `step`, each relative to its variable's magnitude.
+    pub fn size(&self, step: &[F4]) -> f64 {
+        let zv = self.magnitude.len();
+        let mut size = F4::ZERO;
+        for (v, magnitude) in self.magnitude.iter().enumerate() {
+            let largest = step[v..].iter().step_by(zv).fold(F4::ZERO, |m, s| m.zip(*s, larger));
+            size = size.zip(largest.zip(*magnitude, |a, b| a / b), larger);
+        }
+        size.0.into_iter().fold(0.0, larger)
+    }
+}
+
+/// `max(largest, |value|)`, passing over a NaN.
+#[inline(always)]
+fn larger(largest: f64, value: f64) -> f64 {
+    if value.abs() > largest { value.abs() } else { largest }
+}

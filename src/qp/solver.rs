@@ -1,0 +1,207 @@
+//! The QP solver's state, and its fast method for a good guess of the active set.
+//!
+//! That method is a primal-dual active-set iteration: solve with the guessed rows held, then flip
+//! every row that came out wrong. It mostly ends after one factorisation but can cycle, so `far`
+//! stands behind it.
+
+use super::kkt::Kkt;
+use super::riccati::Inertia;
+use super::scaling::Scaling;
+use super::{Layout, Point, Qp, RowKind};
+use crate::linalg::{all_finite, axpy, flat, flat_mut};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RowState {
+    Inactive,
+    /// Held as an equality.
+    Active,
+    /// A soft row that is violated and pays its penalty.
+    Exceeded,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    Solved,
+    /// The Hessian is not positive definite where the constraints leave room.
+    NotConvex,
+    /// With the position, `stage · rows + row`, of the row most at fault.
+    Infeasible(usize),
+    Failed,
+}
+
+/// The most changes of the active set, and refinements on one set, before the fast method gives up.
+const CHANGES: usize = 10;
+const REFINEMENTS: usize = 4;
+/// How much larger the penalties are in extended precision.
+const EXTENDED_GAIN: f64 = 1e7;
+
+pub struct Solver {
+    pub(super) kkt: Kkt,
+    pub scaling: Scaling,
+    pub(super) tolerance: f64,
+    /// The guess of the active set on entry, and the solution's on exit.
+    pub states: Vec<RowState>,
+    pub step: Point,
+    /// What remains of the residual after the step. Its rows `g + G dz` are valid on exit.
+    pub left: Point,
+    pub(super) correction: Point,
+    pub(super) adjoint_left: Point,
+    pub(super) far: super::far::Scratch,
+}
+
+impl Solver {
+    pub fn new(l: Layout, tolerance: f64) -> Self {
+        Self {
+            kkt: Kkt::new(l),
+            scaling: Scaling::new(l),
+            tolerance,
+            states: vec![RowState::Inactive; l.stages() * l.rows],
+            step: Point::zeros(l),
+            left: Point::zeros(l),
+            correction: Point::zeros(l),
+            adjoint_left: Point::zeros(l),
+            far: super::far::Scratch::new(l),
+        }
+    }
+
+    /// Must follow every change to the QP's matrices.
+    pub fn invalidate(&mut self) {
+        self.kkt.invalidate();
+    }
+
+    pub fn reset_precision(&mut self) {
+        self.kkt.set_extended(false);
+    }
+
+    /// Adds `relative` times each variable's curvature to the Hessian's diagonal.
+    pub fn set_shift(&mut self, qp: &mut Qp, relative: f64) {
+        for j in qp.layout.columns() {
+            let shift = relative * self.scaling.curvature[j];
+            if std::mem::replace(&mut flat_mut(&mut qp.shift)[j], shift) != shift {
+                self.kkt.invalidate();
+            }
+        }
+    }
+
+    /// The weight that holds the active row `r`. Where several variables share a row, rounding
+    /// grows with the weight while the leak shrinks with it, and these values balance the two.
+    pub(super) fn holding_weight(&self, qp: &Qp, r: usize) -> f64 {
+        let relative = if qp.pattern.kinds[r] == RowKind::Controls { 1e8 } else { 1e10 };
+        let gain = if self.kkt.is_extended() { EXTENDED_GAIN } else { 1.0 };
+        relative * gain * self.scaling.stiffness[r]
+    }
+
+    /// By how much row `i` may miss its bound: the tolerance, plus the rounding of its terms.
+    pub fn allowance(&self, qp: &Qp, i: usize) -> f64 {
+        let row = qp.row(i / qp.layout.rows, i % qp.layout.rows);
+        let terms: f64 = row.map(|(j, g)| g.abs() * self.scaling.magnitude()[j]).sum();
+        self.tolerance + 1e-14 * terms
+    }
+
+    /// Sets the rows of the linear system from their states, at the end of the step so far.
+    fn load_rows(&mut self, qp: &Qp, nu: &[f64]) {
+        let rows = qp.layout.rows;
+        for t in 0..qp.layout.stages() {
+            for r in 0..rows {
+                let i = t * rows + r;
+                let (nu, g) = (nu[i] + self.step.nu[i], self.left.nu[i]);
+                let (weight, force) = match self.states[i] {
+                    RowState::Inactive => (0.0, -nu),
+                    RowState::Active => {
+                        let weight = self.holding_weight(qp, r);
+                        (weight, weight * g)
+                    }
+                    RowState::Exceeded => {
+                        let [linear, quadratic] = qp.penalty[i];
+                        (quadratic, linear + quadratic * g - nu)
+                    }
+                };
+                self.kkt.set_row(i, weight, force);
+            }
+        }
+    }
+
+    /// Flips the rows whose value or multiplier contradicts their state. Returns whether any did,
+    /// and else whether every active row is met to within its allowance plus `slack`.
+    fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (bool, bool) {
+        let margin = 1e-3 * self.tolerance;
+        let (mut changed, mut met) = (false, true);
+        for i in 0..self.states.len() {
+            let (g, state) = (self.left.nu[i], self.states[i]);
+            if state == RowState::Inactive && g <= margin {
+                continue;
+            }
+            let (nu, linear) = (nu[i] + self.step.nu[i], qp.penalty[i][0]);
+            self.states[i] = match state {
+                RowState::Inactive if linear == 0.0 => RowState::Exceeded,
+                RowState::Inactive => RowState::Active,
+                RowState::Active if nu < 0.0 => RowState::Inactive,
+                RowState::Active if nu > linear => RowState::Exceeded,
+                RowState::Exceeded if g < -margin && linear == 0.0 => RowState::Inactive,
+                RowState::Exceeded if g < -margin || linear.is_infinite() => RowState::Active,
+                unchanged => unchanged,
+            };
+            changed |= self.states[i] != state;
+            if state == RowState::Active && g.abs() > self.tolerance + slack {
+                met &= g.abs() <= self.allowance(qp, i);
+            }
+        }
+        (changed, met)
+    }
+
+    /// Solves the QP at `point`, whose residual is `base`, from the guess in `states`.
+    ///
+    /// Without `refine`, the step may keep a relative error of about 1e-4, which an outer Newton
+    /// iteration removes at no cost.
+    pub fn solve_near(&mut self, qp: &Qp, point: &Point, base: &Point, refine: bool) -> Outcome {
+        self.kkt.set_extended(false);
+        let (mut changes, mut refinements) = (0, 0);
+        while changes <= CHANGES {
+            if refinements == 0 {
+                self.step.nu.fill(0.0);
+                self.left.nu.copy_from_slice(&base.nu);
+            }
+            self.load_rows(qp, &point.nu);
+            if self.kkt.factor(qp) != Inertia::Positive {
+                return Outcome::NotConvex;
+            }
+            if refinements == 0 {
+                self.kkt.solve(qp, base, &mut self.step);
+            } else {
+                qp.residual(base, &self.step, &mut self.left);
+                self.kkt.solve(qp, &self.left, &mut self.correction);
+                self.step.add(1.0, &self.correction);
+            }
+            // Whatever is NaN in the system reaches the first multiplier or the last state.
+            let (l, step) = (qp.layout, &self.step);
+            if !all_finite(flat(&step.lam[..l.xv()])) || !all_finite(flat(&step.z[l.horizon * l.zv()..])) {
+                return Outcome::Failed;
+            }
+            axpy(&mut self.left.nu, 1.0, &self.kkt.slope);
+            self.scaling.measure(&point.z, &self.step.z);
+            let size = self.scaling.size(if refinements == 0 { &self.step.z } else { &self.correction.z });
+            let (changed, met) = self.review_rows(qp, &point.nu, if refine { 0.0 } else { 1e-4 * size });
+            if changed {
+                (changes, refinements) = (changes + 1, 0);
+            } else if met && (!refine || (refinements > 0 && size <= self.tolerance)) {
+                return Outcome::Solved;
+            } else if refinements < REFINEMENTS {
+                refinements += 1;
+            } else if self.kkt.is_extended() {
+                break;
+            } else {
+                self.kkt.set_extended(true);
+                refinements = 0;
+            }
+        }
+        Outcome::Failed
+    }
+
+    /// Solves the QP accurately, from any guess.
+    pub fn solve(&mut self, qp: &Qp, point: &Point, base: &Point) -> Outcome {
+        match self.solve_near(qp, point, base, true) {
+            Outcome::Solved => Outcome::Solved,
+            _ => self.solve_far(qp, point, base),
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! The rows that the auxiliary problem holds as equalities.
+//!
+//! Those are the rows of the QP's last active set. A row that is at its bound with no multiplier
+//! is weakly active: no derivative exists there, and leaving the row as the QP had it gives the
+//! derivative to one side. Two opposite rows at their bounds are an equality, however, and hold
+//! with any multiplier.
+
+use crate::qp::{Qp, RowState};
+use crate::sqp::Workspace;
+
+/// A row this close to its bound counts as on it.
+const ON_BOUND: f64 = 1e-10;
+
+fn opposite(qp: &Qp, t: usize, a: usize, b: usize) -> bool {
+    let product = |a, b| -> f64 {
+        let shared = |(i, g): (usize, f64)| qp.row(t, b).find(|&(j, _)| i == j).map(|(_, h)| g * h);
+        qp.row(t, a).filter_map(shared).sum()
+    };
+    product(a, b) < -(1.0 - 1e-12) * (product(a, a) * product(b, b)).sqrt()
+}
+
+/// Sets the solver's states for the auxiliary problem. Returns whether a row is weakly active.
+pub fn extract(ws: &mut Workspace) -> bool {
+    let (qp, solver, rows) = (&ws.qp, &mut ws.solver, ws.qp.layout.rows);
+    solver.states.copy_from_slice(&ws.iterate.states);
+    let (g, nu) = (&solver.left.nu, &ws.iterate.point.nu);
+    let mut weak = false;
+    for i in (0..g.len()).filter(|&i| g[i] >= -ON_BOUND) {
+        let (t, r) = (i / rows, i % rows);
+        if nu[i] > ON_BOUND * solver.scaling.stiffness[r] || g[i] > ON_BOUND {
+            continue;
+        }
+        let hard_on_bound = |r: usize| g[t * rows + r] >= -ON_BOUND && qp.penalty[t * rows + r][0].is_infinite();
+        match (0..rows).find(|&other| hard_on_bound(r) && hard_on_bound(other) && opposite(qp, t, r, other)) {
+            Some(other) if solver.states[t * rows + other] != RowState::Active => solver.states[i] = RowState::Active,
+            Some(_) => {}
+            None => weak = true,
+        }
+    }
+    weak
+}

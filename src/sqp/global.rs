@@ -1,0 +1,149 @@
+//! SQP from any start: a convex QP for the step, and a line search along it.
+
+use super::Workspace;
+use super::elastic::Elastic;
+use crate::error::Status;
+use crate::problem::QpSolver;
+use crate::qp::Outcome;
+
+/// The shares of the curvature of the dynamics and the rows to try, from Newton to Gauss-Newton.
+const CURVATURES: [f64; 4] = [1.0, 0.7, 0.3, 0.0];
+/// The range of the shift that makes a cost convex, relative to each variable's curvature.
+const LEAST_SHIFT: f64 = 1e-8;
+const LARGEST_SHIFT: f64 = 1e8;
+/// How often a solve tries to leave a saddle point.
+const NUDGES: usize = 2;
+
+/// How far the Hessian of a step was from the exact one.
+#[derive(Clone, Copy)]
+struct Convexified {
+    curvature: f64,
+    shift: f64,
+}
+
+impl Convexified {
+    fn is_exact(self) -> bool {
+        self.curvature == 1.0 && self.shift == 0.0
+    }
+}
+
+impl Workspace {
+    fn solve_qp(&mut self) -> Outcome {
+        self.solver.states.copy_from_slice(&self.iterate.states);
+        let (qp, point) = (&self.qp, &self.iterate.point);
+        match self.stages.program.problem.qp_solver {
+            #[cfg(feature = "osqp")]
+            QpSolver::Osqp => self.solver.solve_with_osqp(qp, point, &self.residual),
+            _ => self.solver.solve(qp, point, &self.residual),
+        }
+    }
+
+    /// Solves the QP with the Hessian nearest to the exact one that lets it be solved.
+    fn find_step(&mut self, curvatures: &[f64], last_shift: f64) -> Result<(Outcome, Convexified), Status> {
+        let linear_quadratic = self.stages.program.linear_quadratic;
+        let mut used = Convexified { curvature: 1.0, shift: 0.0 };
+        for &curvature in if linear_quadratic { &[1.0] } else { curvatures } {
+            used.curvature = curvature;
+            self.linearise(curvature);
+            if let outcome @ (Outcome::Solved | Outcome::Infeasible(_)) = self.solve_qp() {
+                return Ok((outcome, used));
+            }
+            if let Some(stage) = self.qp.first_not_finite() {
+                return Err(Status::NotFinite { stage });
+            }
+        }
+        used.shift = LEAST_SHIFT.max(last_shift / 10.0);
+        let mut failures = 0;
+        while used.shift <= LARGEST_SHIFT && failures < 3 {
+            self.solver.set_shift(&mut self.qp, used.shift);
+            match self.solve_qp() {
+                Outcome::NotConvex => used.shift *= 4.0,
+                Outcome::Failed => (used.shift, failures) = (used.shift * 1e3, failures + 1),
+                outcome => return Ok((outcome, used)),
+            }
+        }
+        Ok((Outcome::Failed, used))
+    }
+
+    /// Solves from the iterate, whose residual has been evaluated.
+    pub(super) fn solve_globally(&mut self) -> Status {
+        let mut elastic = Elastic::default();
+        let status = self.descend(&mut elastic).err().unwrap_or(Status::Solved);
+        self.end_elastic(&elastic);
+        status
+    }
+
+    fn descend(&mut self, elastic: &mut Elastic) -> Result<(), Status> {
+        let linear_quadratic = self.stages.program.linear_quadratic;
+        let osqp = self.stages.program.problem.qp_solver == QpSolver::Osqp;
+        let (mut shift, mut nudges, mut alpha) = (0.0, 0, 1.0);
+        self.merit.reset();
+        loop {
+            // After a short step the multipliers are poor, and with them the exact Hessian. OSQP
+            // takes only the Gauss-Newton one.
+            let cautious = alpha < 0.1 || (osqp && self.iterations == 0);
+            self.rescale |= !linear_quadratic;
+            let (outcome, used) = self.find_step(&CURVATURES[if cautious { 3 } else { 0 }..], shift)?;
+            shift = used.shift;
+            if outcome != Outcome::Solved {
+                if linear_quadratic || !self.begin_elastic(elastic) {
+                    return Err(match outcome {
+                        Outcome::Infeasible(row) => self.infeasible(row),
+                        _ => Status::Stalled,
+                    });
+                }
+                continue;
+            }
+            let small = self.step_size() * (1.0 + shift) <= self.tolerance;
+            if linear_quadratic && used.is_exact() {
+                self.iterations += usize::from(!small);
+                self.finish(true);
+                return Ok(());
+            }
+
+            let mut converged = small;
+            if small {
+                self.finish(used.is_exact());
+            } else {
+                if self.out_of_iterations() {
+                    return Err(Status::MaxIterations);
+                }
+                self.iterations += 1;
+                alpha = self.line_search();
+                // Near a solution the merit function can refuse good Newton steps, through their
+                // curvature or its own rounding.
+                converged = alpha < 1.0 && used.is_exact() && self.step_size() < 0.01 && self.solve_locally(false);
+                converged |= alpha == 0.0 && self.step_size() * (1.0 + shift) <= 100.0 * self.tolerance;
+            }
+            let stuck = !converged && alpha == 0.0 && cautious;
+            if converged || stuck || elastic.is_due(self.iterations) {
+                self.evaluate()?;
+                if let Some(row) = self.worst_hard_row(elastic) {
+                    if !self.tighten_elastic(elastic) {
+                        return Err(self.infeasible(row));
+                    }
+                    self.nudge()?;
+                } else if converged && !self.linearised && nudges < NUDGES && self.at_saddle() {
+                    nudges += 1;
+                    self.nudge()?;
+                } else if converged {
+                    return Ok(());
+                } else if stuck && !self.begin_elastic(elastic) {
+                    return Err(self.merit.not_finite.map_or(Status::Stalled, |stage| Status::NotFinite { stage }));
+                }
+                (alpha, self.linearised) = (1.0, false);
+            }
+        }
+    }
+
+    fn infeasible(&self, row: usize) -> Status {
+        let rows = self.qp.layout.rows;
+        Status::Infeasible { constraint: self.stages.program.row_name(row % rows).into(), stage: row / rows }
+    }
+
+    fn at_saddle(&mut self) -> bool {
+        self.linearise(1.0);
+        self.solver.states.copy_from_slice(&self.iterate.states);
+        self.solver.is_saddle(&mut self.qp)
+    }
+}

@@ -1,0 +1,74 @@
+//! Full Newton steps near a solution, for as long as they shrink.
+//!
+//! A step needs a fresh residual but not fresh matrices: older ones give a linear rate of
+//! convergence at a fraction of the cost. They are renewed when that rate is poor, and for the
+//! last step.
+
+use super::Workspace;
+use crate::qp::Outcome;
+
+const STEPS: usize = 20;
+/// The rate at which old matrices still pay, and the one expected before any is measured.
+const USEFUL_RATE: f64 = 0.2;
+const EXPECTED_RATE: f64 = 0.05;
+
+impl Workspace {
+    /// Returns whether it converged. If not, the iterate and its residual are as they were,
+    /// unless the iterations ran out.
+    pub(super) fn solve_locally(&mut self, reuse_matrices: bool) -> bool {
+        self.saved.copy_from(&self.iterate);
+        let before = self.iterations;
+        if self.newton(!reuse_matrices) {
+            return true;
+        }
+        if self.iterations > before && (!self.out_of_iterations() || self.evaluate().is_err()) {
+            self.iterate.copy_from(&self.saved);
+            // The residual was finite at this very point.
+            let _ = self.evaluate();
+        }
+        false
+    }
+
+    fn newton(&mut self, mut fresh: bool) -> bool {
+        let (mut last, mut last_fresh) = (f64::INFINITY, f64::INFINITY);
+        for _ in 0..STEPS {
+            if fresh {
+                self.linearise(1.0);
+            }
+            self.solver.states.copy_from_slice(&self.iterate.states);
+            let outcome = self.solver.solve_near(&self.qp, &self.iterate.point, &self.residual, false);
+            let size = if outcome == Outcome::Solved { self.step_size() } else { f64::INFINITY };
+            if fresh {
+                let stuck = size >= 0.8 * last_fresh;
+                // Steps that are this small and no longer shrink are rounding noise.
+                if size <= self.tolerance || (stuck && size <= 100.0 * self.tolerance) {
+                    self.finish(true);
+                    return true;
+                }
+                if stuck {
+                    return false;
+                }
+                last_fresh = size;
+            } else if size >= 0.5 * last {
+                fresh = true;
+                continue;
+            }
+            if self.out_of_iterations() {
+                return false;
+            }
+            self.take_step();
+            self.iterations += 1;
+            if self.evaluate().is_err() {
+                return false;
+            }
+            let rate = match (fresh, last.is_finite()) {
+                (true, _) => size,
+                (false, true) => size / last,
+                (false, false) => EXPECTED_RATE,
+            };
+            fresh = rate > USEFUL_RATE || size * rate <= self.tolerance;
+            last = size;
+        }
+        false
+    }
+}

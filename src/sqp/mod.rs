@@ -1,0 +1,189 @@
+//! The nonlinear solve: sequential quadratic programming on the whole plan (multiple shooting).
+//!
+//! A solve has converged when the Newton step from a fresh linearisation is within the tolerance,
+//! relative to each variable's magnitude. That step is still taken, and its factorisation is the
+//! one that the gradient needs.
+
+mod elastic;
+mod global;
+mod local;
+mod merit;
+mod start;
+
+use std::sync::Arc;
+
+use crate::error::{Result, Status};
+use crate::linalg::{flat, max_abs};
+use crate::problem::{Program, QpSolver, Stages};
+use crate::qp::{self, Point, Qp, RowState};
+
+pub use start::Predictor;
+
+/// A primal-dual point with its active set.
+#[derive(Clone, Debug)]
+pub struct Iterate {
+    pub point: Point,
+    pub states: Vec<RowState>,
+}
+
+impl Iterate {
+    pub fn zeros(l: qp::Layout) -> Self {
+        Self { point: Point::zeros(l), states: vec![RowState::Inactive; l.stages() * l.rows] }
+    }
+
+    pub fn copy_from(&mut self, other: &Self) {
+        self.point.copy_from(&other.point);
+        self.states.copy_from_slice(&other.states);
+    }
+}
+
+/// What a solve starts from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Start {
+    Cold,
+    /// The iterate is near the solution.
+    Warm,
+    /// So are the matrices that the last solve left.
+    Continued,
+}
+
+/// All the memory of a solve, sized once.
+pub struct Workspace {
+    pub stages: Stages,
+    pub qp: Qp,
+    pub solver: qp::Solver,
+    pub iterate: Iterate,
+    /// The steps taken in the last solve, apart from the last one that confirmed it.
+    pub iterations: usize,
+    /// Whether the QP holds the exact matrices at the iterate.
+    pub linearised: bool,
+    /// The residual and the cost at the iterate, as of [`Self::evaluate`].
+    pub residual: Point,
+    pub cost: f64,
+    tolerance: f64,
+    /// Whether the scaling must be taken anew from the next matrices.
+    rescale: bool,
+    saved: Iterate,
+    merit: merit::Merit,
+}
+
+impl Workspace {
+    pub fn new(program: &Arc<Program>) -> Self {
+        let l = program.layout;
+        let (stages, qp) = Stages::new(program);
+        // Rounding puts a floor under the size of a step.
+        let tolerance = program.problem.tolerance.max(1e-13);
+        Self {
+            stages,
+            qp,
+            solver: qp::Solver::new(l, tolerance),
+            iterate: Iterate::zeros(l),
+            iterations: 0,
+            linearised: false,
+            residual: Point::zeros(l),
+            cost: 0.0,
+            tolerance,
+            rescale: true,
+            saved: Iterate::zeros(l),
+            merit: merit::Merit::new(l),
+        }
+    }
+
+    pub fn set_values(&mut self, values: &[f64]) -> Result<()> {
+        self.stages.set_values(values, &mut self.qp, &self.iterate.point)
+    }
+
+    /// Evaluates the residual and the cost at the iterate.
+    pub fn evaluate(&mut self) -> std::result::Result<(), Status> {
+        let cost = self.stages.residual(&self.iterate.point, &mut self.residual);
+        self.cost = cost.map_err(|stage| Status::NotFinite { stage })?;
+        Ok(())
+    }
+
+    /// Stands at an earlier solution again, as its solve left the workspace.
+    pub fn restore(&mut self, solution: &Iterate, has_prev: bool) -> std::result::Result<(), Status> {
+        self.forget();
+        self.iterate.copy_from(solution);
+        self.stages.set_has_prev(has_prev);
+        self.linearised = false;
+        self.evaluate()?;
+        self.solver.left.nu.copy_from_slice(&self.residual.nu);
+        Ok(())
+    }
+
+    /// Makes the next results independent of what this workspace was used for before.
+    fn forget(&mut self) {
+        self.rescale = true;
+        self.solver.reset_precision();
+    }
+
+    /// Fills the QP at the iterate, with this share of the curvature of the dynamics and the rows.
+    pub fn linearise(&mut self, curvature: f64) {
+        let changed = self.stages.matrices(&self.iterate.point, curvature, &mut self.qp);
+        if changed {
+            self.solver.invalidate();
+        }
+        if std::mem::take(&mut self.rescale) {
+            self.solver.scaling.update(&self.qp);
+        }
+        self.solver.set_shift(&mut self.qp, 0.0);
+    }
+
+    /// The QP's step, relative to the plan.
+    fn step_size(&self) -> f64 {
+        self.solver.scaling.size(&self.solver.step.z)
+    }
+
+    fn take_step(&mut self) {
+        self.iterate.point.add(1.0, &self.solver.step);
+        self.iterate.states.copy_from_slice(&self.solver.states);
+    }
+
+    /// Takes the last step of a solve. With the `exact` Hessian, the matrices stay good for the
+    /// gradient unless the multipliers, which that Hessian reads, still move.
+    fn finish(&mut self, exact: bool) {
+        self.take_step();
+        let (point, step) = (&self.iterate.point, &self.solver.step);
+        let settled = |step: &[f64], value: &[f64]| {
+            max_abs(step) <= 100.0 * self.tolerance * max_abs(value) + 1e-4 * self.tolerance
+        };
+        self.linearised = exact
+            && (self.stages.program.linear_quadratic
+                || settled(flat(&step.lam), flat(&point.lam)) && settled(&step.nu, &point.nu));
+    }
+
+    fn out_of_iterations(&self) -> bool {
+        self.iterations >= self.stages.program.problem.max_iterations
+    }
+
+    /// Solves from the iterate, whose first state has been set.
+    pub fn solve(&mut self, start: Start) -> Status {
+        (self.iterations, self.linearised) = (0, false);
+        if start != Start::Continued {
+            self.forget();
+        }
+        for i in self.stages.unused_rows() {
+            (self.iterate.point.nu[i], self.iterate.states[i]) = (0.0, RowState::Inactive);
+        }
+        if start != Start::Cold {
+            let program = &self.stages.program;
+            let newton = program.problem.qp_solver == QpSolver::Riccati && !program.linear_quadratic;
+            if self.evaluate().is_ok() {
+                if newton && self.solve_locally(start == Start::Continued) {
+                    return Status::Solved;
+                }
+                match self.solve_globally() {
+                    status @ Status::Solved => return status,
+                    status if self.out_of_iterations() => return status,
+                    _ => self.forget(),
+                }
+            }
+            // A poor warm start must not fail a problem that a cold start solves.
+        }
+        self.start_cold();
+        match self.evaluate() {
+            Ok(()) => self.solve_globally(),
+            Err(status) => status,
+        }
+    }
+}

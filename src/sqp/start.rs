@@ -1,0 +1,130 @@
+//! The point that a solve starts from.
+
+use super::{Iterate, Workspace};
+use crate::linalg::{F4, flat, flat_mut};
+use crate::qp::{Layout, Point, RowKind, RowState};
+
+impl Workspace {
+    /// Sets the measured state and the previous control.
+    pub fn set_first_state(&mut self, x0: &[f64], u_prev: Option<&[f64]>) {
+        let z = &mut flat_mut(&mut self.iterate.point.z)[..self.qp.layout.nx];
+        let (x, prev) = z.split_at_mut(x0.len());
+        x.copy_from_slice(x0);
+        prev.iter_mut().enumerate().for_each(|(j, p)| *p = u_prev.map_or(0.0, |u| u[j]));
+        self.stages.set_has_prev(u_prev.is_some());
+    }
+
+    /// Holds the first state over the horizon, with the reference controls. Unlike a simulation,
+    /// that stays finite for an unstable model.
+    pub(super) fn start_cold(&mut self) {
+        let l = self.qp.layout;
+        let Iterate { point, states } = &mut self.iterate;
+        point.lam.fill(F4::ZERO);
+        point.nu.fill(0.0);
+        states.fill(RowState::Inactive);
+        let (z, (_, u_ref)) = (flat_mut(&mut point.z), self.stages.references());
+        for t in 0..l.horizon {
+            z.copy_within(..l.px(), (t + 1) * l.pz());
+            z[t * l.pz() + l.px()..][..l.nu].copy_from_slice(&u_ref[t * l.nu..][..l.nu]);
+        }
+        if !self.stages.program.linear_quadratic {
+            self.clip_controls();
+        }
+    }
+
+    /// Moves the controls into their bounds, beyond which the model may be undefined.
+    fn clip_controls(&mut self) {
+        let l = self.qp.layout;
+        // Affine rows are finite even where the model is not.
+        let _ = self.evaluate();
+        if self.residual.nu.iter().all(|&g| g <= 0.0) {
+            return;
+        }
+        self.linearise(0.0);
+        for (i, &g) in self.residual.nu.iter().enumerate() {
+            let (t, r) = (i / l.rows, i % l.rows);
+            if g > 0.0 && self.qp.pattern.kinds[r] == RowKind::ControlBound {
+                for (j, slope) in self.qp.row(t, r).filter(|(_, slope)| slope.is_normal()) {
+                    flat_mut(&mut self.iterate.point.z)[t * l.pz() + j] -= g / slope;
+                }
+            }
+        }
+    }
+}
+
+impl Iterate {
+    /// Moves the plan one stage ahead. The last state and the last control are held.
+    pub fn shift(&mut self, l: Layout) {
+        let Point { z, lam, nu } = &mut self.point;
+        let last = (l.horizon - 1) * l.zv();
+        z.copy_within(l.zv()..last + l.zv() + l.xv(), 0);
+        lam.copy_within(l.xv().., 0);
+        nu.copy_within(l.rows..l.horizon * l.rows, 0);
+        self.states.copy_within(l.rows..l.horizon * l.rows, 0);
+    }
+
+    /// Whether `x0` is nearer to the plan's second state than to its first.
+    pub fn has_advanced_to(&self, l: Layout, x0: &[f64]) -> bool {
+        let distance = |t: usize| -> f64 {
+            flat(&self.point.z)[t * l.pz()..].iter().zip(x0).map(|(z, x)| (z - x) * (z - x)).sum()
+        };
+        distance(1) < distance(0)
+    }
+}
+
+/// Guesses each solution of a closed loop from the ones before.
+///
+/// A short plan keeps its shape from step to step, since its end moves along with it. So while the
+/// active set stays the same, a polynomial through the last solutions, stage by stage, is a much
+/// better guess than the shifted plan. The degree is the one that would have done best last time.
+pub struct Predictor {
+    /// The backward differences of the solutions: of order 0 (the last solution), 1, 2, ….
+    differences: Vec<Point>,
+    /// How many of them are known.
+    known: usize,
+    states: Vec<RowState>,
+    /// Whether a step of the loop is about one stage long.
+    shifts: bool,
+}
+
+const ORDERS: usize = 6;
+
+impl Predictor {
+    pub fn new(l: Layout, shifts: bool) -> Self {
+        let Iterate { point, states } = Iterate::zeros(l);
+        Self { differences: vec![point; ORDERS], known: 0, states, shifts }
+    }
+
+    /// Takes in the solution `iterate`, and replaces it with the guess for the next step.
+    pub fn advance(&mut self, ws: &mut Workspace) {
+        let (l, iterate) = (ws.qp.layout, &mut ws.iterate);
+        let unchanged = self.states == iterate.states;
+        self.states.copy_from_slice(&iterate.states);
+        if ws.stages.program.linear_quadratic {
+            // One QP solves it from any point, so only the active set matters.
+            if self.shifts && !unchanged {
+                iterate.shift(l);
+            }
+            return;
+        }
+        self.known = if unchanged { ORDERS.min(self.known + 1) } else { 1 };
+        // Each new difference is the new one of the order below minus the old one of that order.
+        let carry = &mut iterate.point;
+        for difference in &mut self.differences[..self.known] {
+            std::mem::swap(difference, carry);
+            for (old, new) in carry.parts_mut().into_iter().zip(difference.parts()) {
+                old.iter_mut().zip(new).for_each(|(old, new)| *old = new - *old);
+            }
+        }
+        // The difference of order k is the error that a guess from k terms would have had.
+        let error = |k: usize| ws.solver.scaling.size(&self.differences[k].z);
+        let errors = (1..self.known).map(|k| (k, error(k)));
+        let best = errors.min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |(k, _)| k);
+        carry.copy_from(&self.differences[0]);
+        let terms = if best + 1 == self.known { best + 1 } else { best };
+        self.differences[1..terms.max(1)].iter().for_each(|difference| carry.add(1.0, difference));
+        if self.shifts && self.known == 1 {
+            iterate.shift(l);
+        }
+    }
+}
