@@ -1,6 +1,7 @@
 //! The controller: a compiled problem with values for its parameters.
 
 mod batch;
+mod file;
 mod pool;
 mod solution;
 
