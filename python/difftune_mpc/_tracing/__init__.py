@@ -1,0 +1,25 @@
+"""Turns a function written in NumPy into an expression graph, by calling it on symbols."""
+
+from .array import SymArray, symbolic, symbols
+from .call import trace
+from .graph import declared, flatten, freeze, leaves, ordered, substitute, unflatten
+from .scalar import Expr, Scalar, Symbolic, apply, stagewise
+
+__all__ = [
+    "Expr",
+    "Scalar",
+    "SymArray",
+    "Symbolic",
+    "apply",
+    "declared",
+    "flatten",
+    "freeze",
+    "leaves",
+    "ordered",
+    "stagewise",
+    "substitute",
+    "symbolic",
+    "symbols",
+    "trace",
+    "unflatten",
+]

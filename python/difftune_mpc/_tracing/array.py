@@ -1,0 +1,147 @@
+"""Arrays of symbolic numbers, which take over the NumPy functions that are called on them."""
+
+from __future__ import annotations
+
+import numbers
+import reprlib
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .elementwise import RULES
+from .functions import FUNCTIONS
+from .scalar import Expr, Scalar, Symbolic, TraceError, apply
+
+# Tracing replaces `np.array` for a while; see `call`.
+_array = np.array
+
+
+class SymArray(np.ndarray[Any, Any]):
+    """An object array of floats and `Expr`s."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        return run_ufunc(ufunc, method, inputs, kwargs)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return run_function(function, args, kwargs)
+
+    def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
+        if np.dtype(dtype).kind not in "fO":
+            raise TraceError(f"astype({dtype}) cannot be traced; use np.floor or np.where")
+        return self.copy()
+
+    def mean(self, axis: Any = None, **kwargs: Any) -> Any:  # type: ignore[override]
+        return FUNCTIONS["mean"](self, axis, **kwargs)
+
+
+def symbols(kind: str, count: int) -> SymArray:
+    return symbolic([Expr(kind, data=i) for i in range(count)])
+
+
+def is_symbolic(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(is_symbolic, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return isinstance(value, SymArray) or any(map(is_symbolic, value.flat))
+    return isinstance(value, Symbolic)
+
+
+def _scalar(value: Any) -> Scalar:
+    if type(value) is Expr or type(value) is float:
+        return value
+    if isinstance(value, numbers.Real | np.bool_):
+        return float(value)
+    if isinstance(value, Symbolic):
+        return _scalar(value._entries())
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return _scalar(value[()])
+    if isinstance(value, np.ndarray | list | tuple):
+        raise ValueError("the entries have different shapes; join pieces with np.concatenate")
+    raise TypeError(f"expected real numbers, got {reprlib.repr(value)}")
+
+
+def _unwrapped(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_unwrapped(v) for v in value]
+    return value._entries() if isinstance(value, Symbolic) else value
+
+
+def _objects(value: Any) -> Any:
+    """A new, plain object array of floats and `Expr`s."""
+    array = _array(_unwrapped(value), dtype=object, order="C")
+    flat = array.reshape(-1)
+    for i, entry in enumerate(flat):
+        flat[i] = _scalar(entry)
+    return array
+
+
+def symbolic(value: Any) -> Any:
+    """A `SymArray` from numbers, expressions and parameters, nested in any way."""
+    return _objects(value).view(SymArray)
+
+
+def _wrapped(result: Any) -> Any:
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        return result.view(SymArray) if result.ndim else result[()]
+    if type(result) in (list, tuple):
+        return type(result)(map(_wrapped, result))
+    return result
+
+
+def run_ufunc(ufunc: np.ufunc, method: str, inputs: Any, kwargs: dict[str, Any]) -> Any:
+    name, rule = ufunc.__name__, RULES.get(ufunc.__name__)
+    if rule and method == "__call__" and not kwargs:
+        if all(isinstance(v, Expr | float | int) for v in inputs):
+            return rule(*map(_scalar, inputs))
+    (out,) = kwargs.pop("out", (None,))
+    kwargs.pop("dtype", None)
+    if kwargs.pop("where", True) is not True or method in ("at", "reduceat"):
+        raise TraceError(f"np.{name} cannot be traced with a mask or indices; write np.where")
+    operands = [_objects(v) for v in inputs]
+    if name == "matmul":
+        result = ufunc(*operands, **kwargs)
+    elif rule is None:
+        raise TraceError(f"{name} cannot be traced; write it with NumPy's elementary functions")
+    else:
+        if method == "reduce" and ufunc.identity is not None:
+            kwargs["initial"] = _scalar(kwargs.get("initial", ufunc.identity))
+        if name == "add" and method in ("reduce", "accumulate"):
+            rule = partial(apply, "add")
+        identity = {"identity": None} if ufunc.nin == 2 else {}
+        with np.errstate(all="ignore"):
+            result = getattr(np.frompyfunc(rule, ufunc.nin, 1, **identity), method)(
+                *operands, **kwargs
+            )
+    if out is None:
+        return _wrapped(result)
+    # An array of floats refuses this with the advice on assignment.
+    out[...] = result
+    return out
+
+
+def _arrays(value: Any, plain: bool) -> Any:
+    """Each symbolic part of an argument as an array: a `plain` one escapes our dispatch."""
+    if isinstance(value, list | tuple) and is_symbolic(value):
+        return type(value)(_arrays(v, plain) for v in value)
+    if isinstance(value, Symbolic):
+        value = symbolic(value)
+    return value.view(np.ndarray) if plain and isinstance(value, SymArray) else value
+
+
+def run_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """One of our rules, or else NumPy's own code, which mostly only moves entries about."""
+    name = function.__name__
+    rule = FUNCTIONS.get(name)
+    if rule is not None:
+        lift = lambda v: symbolic(v) if is_symbolic(v) else v  # noqa: E731
+        return _wrapped(rule(*map(lift, args), **{k: lift(v) for k, v in kwargs.items()}))
+    kwargs = {k: _arrays(v, False) for k, v in kwargs.items() if k != "dtype"}
+    try:
+        code = getattr(function, "_implementation", function)
+        return _wrapped(code(*_arrays(tuple(args), code is function), **kwargs))
+    except TypeError as error:
+        raise TraceError(
+            f"np.{name} cannot be traced; write it with NumPy's elementary functions, np.where "
+            f"and np.linalg.solve ({error})"
+        ) from error

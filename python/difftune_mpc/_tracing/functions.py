@@ -1,0 +1,136 @@
+"""The NumPy functions whose own code cannot run on symbols."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .scalar import TraceError, apply
+
+_asarray = np.asarray
+_select = np.frompyfunc(
+    lambda *v: apply("select", *(float(a) if np.isscalar(a) else a for a in v)), 3, 1
+)
+
+# Each pivot is chosen at run time, so the expressions grow fast with the size.
+LARGEST_MATRIX = 30
+
+
+def where(condition: Any, yes: Any, no: Any) -> Any:
+    with np.errstate(all="ignore"):
+        result = _select(*(_asarray(v, dtype=object) for v in (condition, yes, no)))
+    return result
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
+    low, high = named.pop("min", a_min), named.pop("max", a_max)
+    raised = a if low is None else np.maximum(a, low)
+    return np.minimum(raised, np.inf if high is None else high, **named)
+
+
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    over = {"axis": axis, "keepdims": keepdims}
+    of_vectors = x.ndim == 1 if axis is None else np.ndim(axis) == 0
+    if ord in (None, "fro") or (ord == 2 and of_vectors):
+        return np.sqrt(np.sum(x * x, **over))
+    if not of_vectors or not ord > 0:
+        raise TraceError(f"np.linalg.norm with ord={ord} cannot be traced for this shape")
+    return np.max(abs(x), **over) if ord == np.inf else np.sum(abs(x) ** ord, **over) ** (1 / ord)
+
+
+def _mean(
+    a: Any, axis: Any = None, dtype: Any = None, out: None = None, keepdims: bool = False
+) -> Any:
+    total = np.sum(a, axis=axis, keepdims=keepdims)
+    return total * (np.size(total) / a.size)
+
+
+def _eliminate(a: Any, b: Any) -> tuple[list[Any], Any]:
+    """The rows of `[a b]` in upper triangular form, and the sign of their permutation."""
+    n = len(a) if np.ndim(a) else 0
+    if np.shape(a) != (n, n) or len(b) != n:
+        raise ValueError(
+            f"expected a square matrix and a right-hand side of its height, got {np.shape(a)}"
+        )
+    if n > LARGEST_MATRIX:
+        raise ValueError(f"a traced matrix of order {n} is beyond the limit of {LARGEST_MATRIX}")
+    rows, sign = list(np.concatenate([a, b], axis=1)), 1.0
+    for j in range(n):
+        for i in range(j + 1, n):
+            if isinstance(rows[i][j], float) and rows[i][j] == 0:
+                continue
+            swap = abs(rows[i][j]) > abs(rows[j][j])
+            pair = [_like(rows[j], where(swap, rows[p], rows[q])) for p, q in ((i, j), (j, i))]
+            rows[j], rows[i], sign = *pair, where(swap, -sign, sign)
+        for i in range(j + 1, n):
+            if not (isinstance(rows[i][j], float) and rows[i][j] == 0):
+                rows[i] = rows[i] - rows[j] * apply("div", rows[i][j], rows[j][j])
+    return rows, sign
+
+
+def _like(model: Any, array: Any) -> Any:
+    return array.view(type(model))
+
+
+def _solve(a: Any, b: Any) -> Any:
+    n, shape = len(a), np.shape(b)
+    rows, _ = _eliminate(a, np.reshape(b, (shape[0], -1)) * 1.0)
+    x = [row[n:] for row in rows]
+    for j in reversed(range(n)):
+        x[j] = sum((-rows[j][i] * x[i] for i in range(j + 1, n)), x[j]) / rows[j][j]
+    return np.stack(x).reshape(shape)
+
+
+def _det(a: Any) -> Any:
+    """By minors up to order 4, which stays differentiable where the matrix is singular."""
+    n = len(a)
+    if a.shape == (n, n) and n <= 4:
+        minors = (_det(np.delete(a[1:], j, axis=1)) for j in range(n))
+        return sum((-1) ** j * a[0, j] * minor for j, minor in enumerate(minors)) if n else 1.0
+    rows, sign = _eliminate(a, np.zeros((n, 0)))
+    return sign * np.prod(np.diagonal(np.stack(rows)))
+
+
+def _interp(x: Any, xp: Any, fp: Any) -> Any:
+    result = fp[0] + 0 * x
+    for i in range(len(xp) - 1):
+        line = fp[i] + (x - xp[i]) * ((fp[i + 1] - fp[i]) / (xp[i + 1] - xp[i]))
+        result = where(x >= xp[i], line, result)
+    return where(x >= xp[-1], fp[-1], result)
+
+
+def _choose(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, value in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = where(condition, value, default)
+    return default
+
+
+def _sinc(x: Any) -> Any:
+    y = np.pi * x
+    # Near zero the quotient's derivatives cancel, and the series is exact to rounding.
+    series = 1 - y * y / 6 * (1 - y * y / 20 * (1 - y * y / 42 * (1 - y * y / 72)))
+    return where(abs(y) < 0.05, series, np.sin(y) / y)
+
+
+def _filled(value: float, a: Any, dtype: Any = None, shape: Any = None) -> Any:
+    return np.full(a.shape if shape is None else shape, value, dtype=object)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "where": where,
+    "select": _choose,
+    "clip": _clip,
+    "interp": _interp,
+    "sinc": _sinc,
+    "mean": _mean,
+    "norm": _norm,
+    "solve": _solve,
+    "inv": lambda a: _solve(a, np.eye(len(a))),
+    "det": _det,
+    "zeros_like": partial(_filled, 0.0),
+    "empty_like": partial(_filled, 0.0),
+    "ones_like": partial(_filled, 1.0),
+}

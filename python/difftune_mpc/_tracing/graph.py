@@ -1,0 +1,124 @@
+"""Walks over expressions: substitution, and the plain form that the core reads.
+
+Every walk is a loop, so no depth of expression overflows the stack.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core import LIMITS
+from .array import symbolic
+from .scalar import Expr, Scalar, apply, stagewise
+
+
+def ordered(outputs: Iterable[Scalar]) -> list[Expr]:
+    """The expressions behind `outputs`, each after its operands."""
+    order: list[Expr] = []
+    seen: set[int] = set()
+    stack = [(e, False) for e in reversed(list(outputs)) if isinstance(e, Expr)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack.append((node, True))
+            stack.extend([(a, False) for a in reversed(node.args) if isinstance(a, Expr)])
+            if len(seen) > LIMITS["operations"]:
+                raise ValueError(
+                    f"a function has more operations than the limit of {LIMITS['operations']}"
+                )
+    return order
+
+
+def leaves(outputs: Iterable[Scalar]) -> list[Expr]:
+    return [node for node in ordered(outputs) if not node.args]
+
+
+def substitute(
+    outputs: Iterable[Scalar], leaf: Callable[[Expr], Scalar], stage: int | None = None
+) -> list[Scalar]:
+    """Rebuild `outputs` with `leaf(node)` for each input, at one `stage` if that is given."""
+    outputs = list(outputs)
+    new: dict[int, Scalar] = {}
+    for node in ordered(outputs):
+        args = [new.get(id(a), a) for a in node.args]
+        if not args:
+            new[id(node)] = leaf(node)
+        elif node.op != "stagewise":
+            new[id(node)] = apply(node.op, *args)
+        else:
+            new[id(node)] = stagewise(args) if stage is None else args[min(stage, len(args) - 1)]
+    return [new.get(id(e), e) for e in outputs]
+
+
+def freeze(outputs: Iterable[Scalar]) -> list[Scalar]:
+    """`outputs` at the first stage, with each parameter at its declared value."""
+
+    def leaf(node: Expr) -> Scalar:
+        return float(node.data[0]._stored[node.data[1]]) if node.op == "parameter" else node
+
+    return substitute(outputs, leaf, stage=0)
+
+
+def declared(name: str, array: Any) -> Any:
+    """The numbers in a `SymArray` that may hold parameters, but no state or control."""
+    values = freeze(array.flat)
+    if not all(isinstance(v, float) for v in values):
+        raise TypeError(f"{name} may hold numbers and Parameters, but no state or control")
+    return np.array(values, dtype=float).reshape(array.shape)
+
+
+def flatten(name: str, outputs: Iterable[Scalar], positions: Mapping[int, int]) -> dict[str, Any]:
+    """The JSON form of a function. `positions` has each parameter's, by its `id`."""
+    outputs = list(outputs)
+    nodes: list[Any] = []
+    # Equal nodes share one place. Keys are ids of expressions, constants in tuples, or contents.
+    place: dict[Any, int] = {}
+
+    def add(key: Any, node: Any) -> int:
+        if key not in place:
+            place[key] = len(nodes)
+            nodes.append(node)
+        return place[key]
+
+    def at(value: Scalar) -> int:
+        if isinstance(value, Expr):
+            return place[id(value)]
+        if not math.isfinite(value):
+            raise ValueError(f"{name} must be finite, but holds the constant {value}")
+        return add((value,), {"const": value})
+
+    for node in ordered(outputs):
+        op, data = node.op, node.data
+        if node.args:
+            data = tuple(at(a) for a in node.args)
+        elif op == "parameter":
+            data = (positions[id(data[0])], data[1])
+        is_operation = node.args and op != "stagewise"
+        plain = {"op": [op, data]} if is_operation else op if data is None else {op: data}
+        place[id(node)] = add((op, data), plain)
+    return {"nodes": nodes, "outputs": [at(e) for e in outputs]}
+
+
+def unflatten(function: Mapping[str, Any], parameters: Sequence[Any]) -> Any:
+    """The reverse of `flatten`, as a `SymArray`."""
+    built: list[Scalar] = []
+    for node in function["nodes"]:
+        ((kind, data),) = [(node, None)] if isinstance(node, str) else node.items()
+        if kind == "const":
+            built.append(float(data))
+        elif kind == "op":
+            built.append(apply(data[0], *(built[i] for i in data[1])))
+        elif kind == "stagewise":
+            built.append(stagewise([built[i] for i in data]))
+        elif kind == "parameter":
+            built.append(Expr(kind, data=(parameters[data[0]], data[1])))
+        else:
+            built.append(Expr(kind, data=data))
+    return symbolic([built[i] for i in function["outputs"]])

@@ -1,0 +1,172 @@
+"""Symbolic numbers. A constant is a plain float, and anything else an `Expr`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+
+class TraceError(TypeError):
+    """A function does something that cannot be recorded."""
+
+
+# The core's operations, with their values on constants.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("abs", "sign", "floor", "sqrt", "cbrt")},
+    **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"a{f}": getattr(np, f"arc{f}") for f in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "atan2": np.arctan2,
+    "neg": np.negative,
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+}
+
+
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Symbolic, *other: Any) -> Any:
+        operands = (*other, self) if reflected else (self, *other)
+        return self.__array_ufunc__(ufunc, "__call__", *operands)
+
+    return method
+
+
+class Symbolic:
+    """What expressions and parameters share: NumPy's operators and functions, but no value."""
+
+    __slots__ = ()
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
+    __floordiv__, __rfloordiv__ = _operator(np.floor_divide), _operator(np.floor_divide, True)
+    __mod__, __rmod__ = _operator(np.remainder), _operator(np.remainder, True)
+    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
+    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
+    __and__ = __rand__ = _operator(np.logical_and)
+    __or__ = __ror__ = _operator(np.logical_or)
+    __xor__ = __rxor__ = _operator(np.logical_xor)
+    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
+    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
+    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
+    __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
+    __abs__, __invert__ = _operator(np.absolute), _operator(np.logical_not)
+    __hash__ = object.__hash__
+
+    def _entries(self) -> Any:
+        """An `Expr`, or an object array of them."""
+        raise NotImplementedError
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        return _array().run_ufunc(ufunc, method, inputs, kwargs)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return _array().run_function(function, args, kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        """The methods of an array, and `.sin()` and its kin, which NumPy calls on objects."""
+        if not name.startswith("_"):
+            if hasattr(np.ndarray, name):
+                return getattr(_array().symbolic(self), name)
+            if isinstance(ufunc := getattr(np, name, None), np.ufunc):
+                return _operator(ufunc).__get__(self)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __bool__(self) -> NoReturn:
+        raise TraceError(
+            "a state, control or Parameter has no truth value while it is traced, so `if`, "
+            "`while`, `and`, `or` and the built-in max and min cannot act on it. Write "
+            "np.where(condition, a, b), np.maximum, np.minimum or np.clip on scalars or on an "
+            "np.array, and join conditions with & and |"
+        )
+
+    def __float__(self) -> NoReturn:
+        raise TraceError(
+            "a state, control or Parameter cannot become a plain number while it is traced. "
+            "Write np.sin for math.sin (likewise the rest of math) and leave out float() and "
+            "int(). Instead of assigning into np.zeros(n), return a list or np.array([...]), or "
+            "start from np.zeros_like(x)"
+        )
+
+    __int__ = __index__ = __complex__ = __trunc__ = __float__
+
+    def __round__(self, digits: int | None = None) -> NoReturn:
+        raise TraceError("the built-in round cannot be traced; write np.floor(x + 0.5)")
+
+
+def _array() -> Any:
+    """The module for arrays, which itself builds on this one."""
+    global _ARRAY
+    if _ARRAY is None:
+        from . import array as _ARRAY
+    return _ARRAY
+
+
+_ARRAY: Any = None
+
+
+class Expr(Symbolic):
+    """An operation on `args`, or an input that `data` identifies."""
+
+    __slots__ = ("args", "data", "op")
+
+    def __init__(self, op: str, args: tuple[Scalar, ...] = (), data: Any = None) -> None:
+        self.op, self.args, self.data = op, args, data
+
+    def _entries(self) -> Expr:
+        return self
+
+    def __repr__(self) -> str:
+        return f"<traced {self.op}>"
+
+
+Scalar = Expr | float
+
+
+def _simplified(op: str, a: Scalar, b: Scalar) -> Scalar | None:
+    """The result of a binary operation where its one constant operand decides it."""
+    left = isinstance(a, float)
+    constant, other = (a, b) if left else (b, a)
+    if not isinstance(constant, float):
+        return None
+    if op == "mul" and constant in (0, 1):
+        return other if constant else 0.0
+    if constant == 0 and (op == "add" or (op == "sub" and not left)):
+        return other
+    if math.isinf(constant):
+        if op in ("min", "max"):
+            return other if (constant > 0) == (op == "min") else constant
+        if op in ("add", "sub", "lt", "le", "eq") or (op == "div" and not left):
+            return apply(op, *((constant, 0.0) if left else (0.0, constant)))
+    return None
+
+
+def apply(op: str, *args: Scalar) -> Scalar:
+    """Record one of the core's operations."""
+    if op == "select" and isinstance(args[0], float):
+        return args[1] if args[0] else args[2]
+    if all(isinstance(a, float) for a in args):
+        with np.errstate(all="ignore"):
+            return float(OPERATIONS[op](*args))
+    simple = _simplified(op, *args) if len(args) == 2 else None
+    return Expr(op, args) if simple is None else simple
+
+
+def stagewise(values: Sequence[Scalar]) -> Scalar:
+    """`values[t]` at stage `t`, with the last one held."""
+    first = values[0]
+    if all(v is first or (type(v) is type(first) is float and v == first) for v in values):
+        return first
+    return Expr("stagewise", tuple(values))

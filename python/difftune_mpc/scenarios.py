@@ -1,0 +1,89 @@
+"""The paper's simulation cases, ready to tune. docs/results.md defines them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks as check
+from . import systems, trajectories
+from ._constraints import ControlBounds, LinearConstraint, StateBounds
+from ._core import DiffMPC
+from ._costs import TrackingCost
+from ._losses import TrackingLoss
+from ._task import Task
+
+__all__ = ["Scenario", "load", "names"]
+
+_WAYPOINTS = [
+    [0, 0, 0],
+    [0.5, 0.4, -0.2],
+    [0.8, 1, 0.5],
+    [0.3, 0, 1],
+    [-0.8, -1, 2],
+    [-1.5, -2, 1],
+    [0, 0, 0],
+    [1, 0.6, 0.4],
+]
+
+
+class Scenario(NamedTuple):
+    """A controller with unit weights, its task and loss, and the paper's learning rate."""
+
+    mpc: DiffMPC
+    task: Task
+    loss: TrackingLoss
+    learning_rate: float
+
+
+def _wave(t: float) -> list[float]:
+    return [1 + t - np.cos(t), 1 + np.sin(t)]
+
+
+def _double_integrator(x_ref: Any, force: float, speed: float, learning_rate: float) -> Scenario:
+    limits = [ControlBounds(-force, force), StateBounds([-np.inf, -speed], [np.inf, speed])]
+    mpc = DiffMPC(systems.double_integrator(), 20, TrackingCost(1, 1), limits)
+    return Scenario(mpc, Task([0, 0], x_ref, 1000), TrackingLoss([0]), learning_rate)
+
+
+def _unicycle(x0: list[float], x_ref: Any) -> Scenario:
+    wheels = [[0, 0, 0, a, b] for a, b in ((2, 0.5), (2, -0.5), (-2, -0.5), (-2, 0.5))]
+    mpc = DiffMPC(
+        systems.unicycle(), 10, TrackingCost(1, 1), [LinearConstraint(wheels, 0.4 * np.pi)]
+    )
+    return Scenario(mpc, Task(x0, x_ref, 200), TrackingLoss([0, 1]), 0.01)
+
+
+def _quadrotor(path: trajectories.Trajectory) -> Scenario:
+    mpc = DiffMPC(systems.quadrotor(), 10, TrackingCost(1, 1), [ControlBounds(0, 0.14375)])
+    level = [1, 0, 0, 0, 0, 0, 0]
+    task = Task([0] * 6 + level, path.with_velocity(level), 200, u_ref=[0.03 * 9.81 / 4] * 4)
+    return Scenario(mpc, task, TrackingLoss([0, 1, 2]), 0.08)
+
+
+_CASES: dict[str, Callable[[], Scenario]] = {
+    "double_integrator_1": partial(_double_integrator, _wave, 0.9, 0.8, 0.5),
+    "double_integrator_2": partial(_double_integrator, lambda t: [0.8 * t, 0.8], 0.9, 0.8, 0.5),
+    **{f"saturation_{u}": partial(_double_integrator, _wave, u, np.inf, 0.1) for u in (1, 2, 4)},
+    "unicycle_1": partial(
+        _unicycle,
+        [0, 0, np.pi / 2],
+        lambda t: [1 - np.cos(t / 2), t / 2, np.arctan2(1, np.sin(t / 2))],
+    ),
+    "unicycle_2": partial(
+        _unicycle, [0, 0, 0], lambda t: [-np.sin(t / 2), np.cos(t / 2) - 1, t / 4]
+    ),
+    "quadrotor_1": lambda: _quadrotor(trajectories.lissajous(1, 10)),
+    "quadrotor_2": lambda: _quadrotor(trajectories.minimum_snap(_WAYPOINTS, speed=1)),
+}
+
+
+def names() -> list[str]:
+    return list(_CASES)
+
+
+def load(name: str) -> Scenario:
+    return _CASES[check.choice("scenario", name, names())]()

@@ -1,0 +1,195 @@
+//! The class `DiffMPC`.
+
+use std::sync::Arc;
+
+use numpy::PyArray1;
+use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
+use pyo3::types::{PyBytes, PyDict, PyMapping, PyTuple};
+
+use super::errors::released;
+use super::solution::Solution;
+use super::{arrays, helper};
+use crate::controller::{Controller, Request};
+use crate::error::Error;
+
+type Object<'py> = Bound<'py, PyAny>;
+
+/// A model predictive controller whose solutions can be differentiated.
+///
+/// It is immutable, picklable and safe to share between threads.
+#[pyclass(frozen, module = "difftune_mpc")]
+pub struct DiffMPC {
+    pub(super) inner: Controller,
+    /// The Python view of the model and the parameters, made on first use.
+    description: Arc<PyOnceLock<Py<PyAny>>>,
+}
+
+impl DiffMPC {
+    fn with(&self, inner: Controller) -> Self {
+        Self { inner, description: Arc::clone(&self.description) }
+    }
+
+    /// The controller with the named parameters changed. If `complete`, all tunable ones are due.
+    fn with_named(&self, named: &Object, complete: bool) -> PyResult<Controller> {
+        let py = named.py();
+        let values = self._description(py)?.call_method1("merged", (self._values(py), named, complete))?;
+        Ok(self.inner.with_values(&arrays::vector("parameters", &values, self.inner.values().len())?)?)
+    }
+}
+
+#[pymethods]
+impl DiffMPC {
+    #[new]
+    #[pyo3(signature = (*args, **kwargs), text_signature = "(model, horizon, cost, constraints=(), tolerance=1e-08, max_iterations=500, qp_solver='riccati')")]
+    fn new(args: &Bound<PyTuple>, kwargs: Option<&Bound<PyDict>>) -> PyResult<Self> {
+        let py = args.py();
+        let (text, known): (String, Py<PyAny>) = helper(py, "_problem", "DiffMPC")?.call(args, kwargs)?.extract()?;
+        let inner = released(py, || {
+            Controller::new(serde_json::from_str(&text).map_err(|e| Error::Invalid(e.to_string()))?)
+        })?;
+        let description = PyOnceLock::new();
+        description.get_or_init(py, || known);
+        Ok(Self { inner, description: description.into() })
+    }
+
+    /// Plan from the measured state `x0`.
+    ///
+    /// A reference is one point or a row for each stage, and zero by default. `parameters` gives
+    /// values by name for this solve. A failed solve raises `SolveError`, unless `check` is false.
+    #[pyo3(signature = (x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, parameters=None, check=true))]
+    #[allow(clippy::too_many_arguments)]
+    fn solve(
+        &self,
+        x0: &Object,
+        x_ref: Option<&Object>,
+        u_ref: Option<&Object>,
+        u_prev: Option<&Object>,
+        warm_start: Option<&Bound<Solution>>,
+        parameters: Option<&Object>,
+        check: bool,
+    ) -> PyResult<Solution> {
+        let (py, problem) = (x0.py(), &self.inner.program().problem);
+        let (nx, nu, horizon) = (problem.model.nx(), problem.model.nu(), problem.horizon);
+        let x0 = arrays::vector("x0", x0, nx)?;
+        let x_ref = x_ref.map(|v| arrays::reference("x_ref", v, horizon + 1, nx)).transpose()?;
+        let u_ref = u_ref.map(|v| arrays::reference("u_ref", v, horizon, nu)).transpose()?;
+        let u_prev = u_prev.map(|v| arrays::vector("u_prev", v, nu)).transpose()?;
+        let changed = parameters.map(|named| self.with_named(named, false)).transpose()?;
+        let request = Request {
+            x0: &x0,
+            x_ref: x_ref.as_deref(),
+            u_ref: u_ref.as_deref(),
+            u_prev: u_prev.as_deref(),
+            warm_start: warm_start.map(|solution| &solution.get().0),
+        };
+        let solution = released(py, || changed.as_ref().unwrap_or(&self.inner).solve(&request))?;
+        if check {
+            solution.check()?;
+        }
+        Ok(Solution(solution))
+    }
+
+    /// Solve for each row of `x0` on threads. Each sample has its own status.
+    #[pyo3(signature = (*args, **kwargs), text_signature = "($self, x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, theta=None, parameters=None, check=False, n_jobs=None)")]
+    fn solve_batch<'py>(this: &Bound<'py, Self>, args: &Bound<'py, PyTuple>, kwargs: Option<&Bound<'py, PyDict>>) -> PyResult<Object<'py>> {
+        helper(this.py(), "_batch", "solve_batch")?.call_method1("__get__", (this,))?.call(args, kwargs)
+    }
+
+    /// The same controller with another `theta`: a flat vector, or values by name.
+    fn with_theta(&self, theta: &Object) -> PyResult<Self> {
+        Ok(self.with(match theta.cast::<PyMapping>() {
+            Ok(_) => self.with_named(theta, true)?,
+            Err(_) => self.inner.with_theta(&arrays::vector("theta", theta, self.inner.theta().len())?)?,
+        }))
+    }
+
+    /// All that is tunable, as one flat vector.
+    #[getter]
+    fn theta<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray1<f64>> {
+        PyArray1::from_slice(py, self.inner.theta())
+    }
+
+    /// A name for each entry of `theta`.
+    #[getter]
+    fn parameter_names(&self) -> Vec<&String> {
+        self.inner.parameters().filter(|(p, _)| p.tune).flat_map(|(p, _)| &p.labels).collect()
+    }
+
+    /// The weights and parameters by name, each in its own shape.
+    #[getter]
+    fn parameters<'py>(&self, py: Python<'py>) -> PyResult<Object<'py>> {
+        self._description(py)?.call_method1("named", (self._values(py),))
+    }
+
+    /// A name for each constraint row: the columns of a solution's `multipliers` and `active_set`.
+    #[getter]
+    fn constraint_names(&self) -> Vec<&String> {
+        self.inner.program().problem.rows().map(|row| &row.name).collect()
+    }
+
+    /// The model, with its parameters at their declared values.
+    #[getter]
+    fn model<'py>(&self, py: Python<'py>) -> PyResult<Object<'py>> {
+        self._description(py)?.getattr("model")
+    }
+
+    /// The number of planned controls.
+    #[getter]
+    fn horizon(&self) -> usize {
+        self.inner.program().problem.horizon
+    }
+
+    /// Write the whole controller to `path` as JSON.
+    fn save(this: &Bound<Self>, path: &Object) -> PyResult<()> {
+        helper(this.py(), "_files", "save_controller")?.call1((this, path)).map(drop)
+    }
+
+    /// Read a controller that `save` wrote. This runs no code from the file.
+    #[staticmethod]
+    fn load<'py>(path: &Object<'py>) -> PyResult<Object<'py>> {
+        helper(path.py(), "_files", "load_controller")?.call1((path,))
+    }
+
+    fn _to_json<'py>(&self, py: Python<'py>) -> Bound<'py, PyBytes> {
+        PyBytes::new(py, self.inner.to_json().as_bytes())
+    }
+
+    #[staticmethod]
+    fn _from_json(py: Python, text: &[u8]) -> PyResult<Self> {
+        let inner = released(py, || Controller::from_json(text))?;
+        Ok(Self { inner, description: PyOnceLock::new().into() })
+    }
+
+    #[getter]
+    fn _values<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray1<f64>> {
+        PyArray1::from_slice(py, self.inner.values())
+    }
+
+    #[getter]
+    fn _description<'py>(&self, py: Python<'py>) -> PyResult<Object<'py>> {
+        // Made outside the lock, so that a fork never finds the lock held for long.
+        if let Some(known) = self.description.get(py) {
+            return Ok(known.bind(py).clone());
+        }
+        let made = helper(py, "_description", "Description")?.call_method1("from_json", (self._to_json(py),))?;
+        Ok(self.description.get_or_init(py, || made.unbind()).bind(py).clone())
+    }
+
+    fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Object<'py>, (Bound<'py, PyBytes>,))> {
+        Ok((helper(py, "_files", "unpickle_controller")?, (self._to_json(py),)))
+    }
+
+    fn __repr__(&self) -> String {
+        let program = self.inner.program();
+        let (model, l) = (&program.problem.model, program.layout);
+        format!(
+            "<DiffMPC: {} states, {} controls, horizon {}, {} constraint rows, {} tunable>",
+            model.nx(), l.nu, l.horizon, l.rows, program.tunable
+        )
+    }
+
+    fn _repr_html_<'py>(this: &Bound<'py, Self>) -> PyResult<Object<'py>> {
+        helper(this.py(), "_tables", "controller_html")?.call1((this,))
+    }
+}

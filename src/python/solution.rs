@@ -1,0 +1,115 @@
+//! The class `Solution`.
+
+use numpy::prelude::*;
+use numpy::{PyArray1, PyArray2};
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+
+use super::errors::released;
+use super::{arrays, helper};
+use crate::sensitivity::Pullback;
+
+type Matrix<'py> = Bound<'py, PyArray2<f64>>;
+
+/// The plan from one solve.
+#[pyclass(frozen, module = "difftune_mpc")]
+pub struct Solution(pub crate::Solution);
+
+/// The fields of the Python class `Pullback`.
+pub fn pullback<'py>(py: Python<'py>, p: Pullback) -> PyResult<Bound<'py, PyAny>> {
+    let (nx, nu) = (p.x0.len(), p.u_prev.len());
+    let rows = |data: Vec<f64>, width| {
+        let shape = [data.len() / width, width];
+        data.into_pyarray(py).reshape(shape)
+    };
+    let (x0, theta, u_prev) = (p.x0.into_pyarray(py), p.theta.into_pyarray(py), p.u_prev.into_pyarray(py));
+    helper(py, "_derivatives", "Pullback")?.call1((x0, theta, rows(p.x_ref, nx)?, rows(p.u_ref, nu)?, u_prev, p.one_sided))
+}
+
+#[pymethods]
+impl Solution {
+    /// The control to apply, `(nu,)`.
+    #[getter]
+    fn u0<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray1<f64>> {
+        PyArray1::from_slice(py, self.0.u0())
+    }
+
+    /// The planned states, `(T + 1, nx)`.
+    #[getter]
+    fn x<'py>(&self, py: Python<'py>) -> Matrix<'py> {
+        self.0.x().to_pyarray(py)
+    }
+
+    /// The planned controls, `(T, nu)`.
+    #[getter]
+    fn u<'py>(&self, py: Python<'py>) -> Matrix<'py> {
+        self.0.u().to_pyarray(py)
+    }
+
+    /// The cost of the plan, with the penalties of soft constraints.
+    #[getter]
+    fn cost(&self) -> f64 {
+        self.0.cost()
+    }
+
+    /// "solved", "infeasible", "max_iterations", "stalled" or "not_finite".
+    #[getter]
+    fn status(&self) -> &'static str {
+        self.0.status().name()
+    }
+
+    /// The steps that the solver took.
+    #[getter]
+    fn iterations(&self) -> usize {
+        self.0.iterations()
+    }
+
+    /// The multipliers of the equations that define the states, `(T + 1, nx)`.
+    #[getter]
+    fn costates<'py>(&self, py: Python<'py>) -> Matrix<'py> {
+        self.0.costates().to_pyarray(py)
+    }
+
+    /// The multipliers of the constraint rows, `(T + 1, rows)`.
+    #[getter]
+    fn multipliers<'py>(&self, py: Python<'py>) -> Matrix<'py> {
+        self.0.multipliers().to_pyarray(py)
+    }
+
+    /// Which constraint rows hold the plan back, `(T + 1, rows)`.
+    #[getter]
+    fn active_set<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray2<bool>> {
+        self.0.active_set().into_pyarray(py)
+    }
+
+    /// The derivatives of `u0`. `hessian="gauss_newton"` gives the paper's approximation.
+    #[pyo3(signature = (hessian="exact"))]
+    fn jacobian<'py>(&self, py: Python<'py>, hessian: &str) -> PyResult<Bound<'py, PyAny>> {
+        let hessian = arrays::hessian(hessian)?;
+        let j = released(py, || self.0.jacobian(hessian))?;
+        let [x0, theta, prev] = [j.du0_dx0, j.du0_dtheta, j.du0_du_prev].map(|m| m.into_pyarray(py));
+        helper(py, "_derivatives", "Jacobian")?.call1((x0, theta, prev, j.one_sided))
+    }
+
+    /// Pull cotangents of the planned states `x` and controls `u` back to the inputs.
+    #[pyo3(signature = (x=None, u=None, hessian="exact"))]
+    fn vjp<'py>(&self, py: Python<'py>, x: Option<&Bound<PyAny>>, u: Option<&Bound<PyAny>>, hessian: &str) -> PyResult<Bound<'py, PyAny>> {
+        if x.is_none() && u.is_none() {
+            return Err(PyTypeError::new_err("vjp needs a cotangent: x, u or both"));
+        }
+        let hessian = arrays::hessian(hessian)?;
+        let x = arrays::matrix("x", x, self.0.x().nrows(), self.0.x().ncols())?;
+        let u = arrays::matrix("u", u, self.0.u().nrows(), self.0.u().ncols())?;
+        pullback(py, released(py, || self.0.vjp(&x, &u, hessian))?)
+    }
+
+    fn _check(&self) -> PyResult<()> {
+        Ok(self.0.check()?)
+    }
+
+    fn __repr__(&self) -> String {
+        let s = &self.0;
+        let (status, iterations) = (s.status().name(), s.iterations());
+        format!("<Solution: {status} in {iterations} iterations, cost {:.6e}, u0 {:.6?}>", s.cost(), s.u0())
+    }
+}
