@@ -1,0 +1,149 @@
+"""The command line."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import io
+import runpy
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from . import __version__, scenarios
+from ._errors import PlantError, SolveError
+from ._files import check_replaceable, write_atomically
+from ._tuning.loop import tune
+from ._tuning.result import TuningResult
+
+_FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
+_OPTIONAL = ("loss", "episodes", "optimizer", "plant", "hessian", "n_jobs", "seed")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="difftune-mpc",
+        description="Tune a model predictive controller by differentiating its closed loop.",
+        epilog="Exit codes: 0 done, 1 a solve or the plant failed, 2 bad input, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="tune one of the paper's cases and save a figure")
+    demo.add_argument(
+        "scenario", nargs="?", default="quadrotor_1", help=f"one of {', '.join(scenarios.names())}"
+    )
+    own = commands.add_parser(
+        "tune",
+        help="tune the problem in a Python file; save the controller, history and figure",
+        description=f"FILE is run, and must define mpc and task (or tasks). It may define {', '.join(_OPTIONAL)}.",
+    )
+    own.add_argument("file", type=Path, metavar="FILE")
+    own.add_argument(
+        "--checkpoint", type=Path, metavar="PATH", help="save each episode here, and resume from it"
+    )
+    for command in (demo, own):
+        command.add_argument("--episodes", type=int, metavar="N", help="how many (default: 20)")
+        command.add_argument(
+            "--output",
+            type=Path,
+            default=Path(),
+            metavar="FOLDER",
+            help="where to save (default: here)",
+        )
+    return parser
+
+
+def _read_problem(path: Path) -> dict[str, Any]:
+    """The arguments of `tune` that a user's file defines."""
+    if not path.is_file():
+        raise ValueError(f"{path} is not a file")
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        names = runpy.run_path(str(path))
+    except Exception as error:
+        raise ValueError(_located(error, path, f"{type(error).__name__}: {error}")) from None
+    if "mpc" not in names or not {"task", "tasks"} & names.keys():
+        raise ValueError(f"{path} must define mpc, and task or tasks")
+    tasks = names["tasks"] if "tasks" in names else names["task"]
+    return {"mpc": names["mpc"], "tasks": tasks} | {
+        key: names[key] for key in _OPTIONAL if key in names
+    }
+
+
+def _located(error: BaseException, path: Path | None, message: str) -> str:
+    """The message, after the line of the user's file that led to it."""
+    frames = [
+        frame
+        for e in (error, error.__cause__)
+        if e
+        for frame in traceback.extract_tb(e.__traceback__)
+    ]
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    return f"{path}, line {lines[-1]}: {message}" if lines else message
+
+
+def _history(result: TuningResult) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(["episode", "loss", "rmse", *result.mpc.parameter_names, "failure"])
+    writer.writerows(
+        [i, e.loss, e.rmse, *e.theta.tolist(), e.failure] for i, e in enumerate(result.history, 1)
+    )
+    return text.getvalue().encode()
+
+
+def _run(options: argparse.Namespace) -> int:
+    own = options.command == "tune"
+    if own:
+        name, problem = (
+            options.file.stem,
+            _read_problem(options.file) | {"checkpoint": options.checkpoint},
+        )
+    else:
+        case = scenarios.load(name := options.scenario)
+        problem = {"mpc": case.mpc, "tasks": case.task, "loss": case.loss}
+    if options.episodes is not None:
+        problem["episodes"] = options.episodes
+    options.output.mkdir(parents=True, exist_ok=True)
+    controller, history, figure = (
+        options.output / f"{name}{end}" for end in (".mpc.json", ".history.csv", ".png")
+    )
+    if own:
+        check_replaceable(controller)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "tuning was interrupted")
+        result = tune(**problem)
+    if own:
+        result.mpc.save(controller)
+        write_atomically(history, _history(result))
+    import matplotlib
+
+    matplotlib.use("agg")
+    result.plot().savefig(figure, dpi=120)
+    print(result)
+    print("Saved", *([controller, history] if own else []), figure)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        return _run(options)
+    except KeyboardInterrupt:
+        print("difftune-mpc: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        # The user's functions run inside `tune` too, and may raise anything.
+        expected = isinstance(error, ValueError | TypeError | OSError | SolveError)
+        message = str(error) if expected else f"{type(error).__name__}: {error}"
+        print(
+            f"difftune-mpc: error: {_located(error, getattr(options, 'file', None), message)}",
+            file=sys.stderr,
+        )
+        return _FAILED if isinstance(error, SolveError | PlantError) else _MISTAKE

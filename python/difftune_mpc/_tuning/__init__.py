@@ -1,0 +1,1 @@
+"""Tuning: the optimizers, the loop around them, and its results."""

@@ -1,0 +1,146 @@
+"""The trials so far as a file, which docs/file-formats.md describes."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core import DiffMPC
+from .._files import PathLike, as_path, has_content, read_limited, write_atomically
+from .._rollout import Rollout
+from .._task import SampledTask
+from .trial import Trial
+
+_FORMAT = "difftune-mpc-checkpoint"
+_VERSION = 1
+
+
+class Progress(NamedTuple):
+    trials: Sequence[Trial] = ()
+    initial_runs: Sequence[Rollout] = ()
+    best_runs: Sequence[Rollout] = ()
+
+
+def _encode(array: Any) -> dict[str, Any]:
+    return {
+        "shape": array.shape,
+        "float64": base64.b64encode(array.astype("<f8").tobytes()).decode(),
+    }
+
+
+def _decode(plain: dict[str, Any]) -> Any:
+    if plain.keys() != {"shape", "float64"}:
+        return plain
+    return (
+        np.frombuffer(base64.b64decode(plain["float64"]), "<f8")
+        .astype(float)
+        .reshape(plain["shape"])
+    )
+
+
+def digest(value: Any) -> str:
+    """A fingerprint of nested lists, strings, numbers and arrays."""
+    return hashlib.sha256(json.dumps(value, default=_encode, sort_keys=True).encode()).hexdigest()
+
+
+def _plain_trial(trial: Trial) -> dict[str, Any]:
+    return (
+        vars(trial) if trial.failure is None else {"theta": trial.theta, "failure": trial.failure}
+    )
+
+
+def _plain_run(run: Rollout) -> dict[str, Any]:
+    fields = {
+        name.lstrip("_"): v
+        for name, v in vars(run).items()
+        if name not in ("mpc", "_task", "_curvature")
+    }
+    return fields | {"period": run._task.period, "x_ref": run.x_ref}
+
+
+def _run(mpc: DiffMPC, plain: dict[str, Any]) -> Rollout:
+    """The run, with as much of its task as tables and plots need."""
+    x, u = plain["x"], plain["u"]
+    task = SampledTask(
+        x[0], len(u), plain["period"], (plain["x_ref"], (1, 1)), (u[:0], (1, 1)), True, []
+    )
+    known = {
+        name: plain[name.lstrip("_")]
+        for name in Rollout.__dataclass_fields__
+        if name.lstrip("_") in plain
+    }
+    return Rollout(mpc, _task=task, _curvature=None, **known)
+
+
+class Checkpoint:
+    """A file for one problem: a starting controller, and fingerprints of the rest by name."""
+
+    def __init__(self, path: PathLike, mpc: DiffMPC, problem: dict[str, str]) -> None:
+        self._path, self._mpc, self._problem = as_path("checkpoint", path), mpc, problem
+
+    def write(self, progress: Progress) -> None:
+        content = {
+            "controller": self._mpc._to_json().decode(),
+            "problem": self._problem,
+            "trials": [_plain_trial(trial) for trial in progress.trials],
+            "initial_runs": [_plain_run(run) for run in progress.initial_runs],
+            "best_runs": [_plain_run(run) for run in progress.best_runs],
+        }
+        file = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "sha256": digest(content),
+            "content": content,
+        }
+        write_atomically(self._path, json.dumps(file, default=_encode).encode())
+
+    def read(self) -> Progress:
+        if not has_content(self._path):
+            return Progress()
+        try:
+            return self._progress(self._content(read_limited(self._path)))
+        except ValueError as error:
+            raise ValueError(
+                f"{self._path}: {error}. It was not overwritten: remove it, or choose another path"
+            ) from None
+
+    @staticmethod
+    def _content(data: bytes) -> Any:
+        opening = json.dumps({"format": _FORMAT})[:-1].encode()
+        try:
+            file = json.loads(data, object_hook=_decode)
+        except (ValueError, TypeError, RecursionError):
+            if opening.startswith(data[: len(opening)]):
+                raise ValueError("the checkpoint is truncated or damaged") from None
+            file = None
+        if not isinstance(file, dict) or file.get("format") != _FORMAT:
+            raise ValueError("this is a foreign file, not a difftune-mpc checkpoint")
+        version = file.get("version")
+        if isinstance(version, int) and version > _VERSION:
+            raise ValueError(
+                f"the checkpoint has format version {version}, newer than this release reads ({_VERSION})"
+            )
+        if version != _VERSION or file.get("sha256") != digest(file.get("content")):
+            raise ValueError("the checkpoint is damaged: its checksum does not match")
+        return file["content"]
+
+    def _progress(self, content: dict[str, Any]) -> Progress:
+        saved = content["problem"]
+        differing = [
+            name for name in saved | self._problem if saved.get(name) != self._problem.get(name)
+        ]
+        if DiffMPC._from_json(content["controller"].encode())._to_json() != self._mpc._to_json():
+            differing.insert(0, "starting controller")
+        if differing:
+            raise ValueError(
+                f"this is the checkpoint of another problem, which differs in its {', '.join(differing)}"
+            )
+        trials = [Trial(**plain) for plain in content["trials"]]
+        best = self._mpc.with_theta(min(trials, key=lambda trial: trial.loss).theta)
+        initial = [_run(self._mpc, plain) for plain in content["initial_runs"]]
+        return Progress(trials, initial, [_run(best, plain) for plain in content["best_runs"]])

@@ -1,0 +1,73 @@
+"""Why tuning stalls."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._rollout import Rollout
+from .._tables import Table, Tabular
+
+# A parameter has no effect if doubling it would move no control by more than this share.
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis(Tabular):
+    """The state of the best episode.
+
+    `active` has, for each constraint row that ever was, the share of the steps in whose plan it
+    was active. `at_bound` maps parameters to "lower" or "upper". `no_effect` lists those that moved
+    no control. `failures` has the cause of each failed episode, by its number from 1.
+    """
+
+    active: dict[str, float]
+    at_bound: dict[str, str]
+    no_effect: list[str]
+    one_sided_steps: int
+    failures: dict[int, str]
+
+    def _tables(self) -> list[Table]:
+        tables = [
+            Table(
+                "Active constraints",
+                ["constraint", "share of the steps"],
+                [(n, f"{s:.1%}") for n, s in self.active.items()],
+            ),
+            Table("At a bound", ["parameter", "bound"], list(self.at_bound.items())),
+            Table(
+                "Without effect on any control", ["parameter"], [[name] for name in self.no_effect]
+            ),
+            Table("Failed episodes", ["episode", "cause"], list(self.failures.items())),
+        ]
+        tables = [
+            table if table.rows else table._replace(title=f"{table.title}: none")
+            for table in tables
+        ]
+        return [
+            *tables,
+            Table(f"Steps with a one-sided derivative: {self.one_sided_steps}", [], []),
+        ]
+
+
+def diagnose(runs: Sequence[Rollout], failures: Sequence[str | None]) -> Diagnosis:
+    mpc = runs[0].mpc
+    theta, names = mpc.theta, np.array(mpc.parameter_names)
+    shares = np.sum([run._activity for run in runs], axis=0) / sum(len(run.u) for run in runs)
+    at_bound = {}
+    for side, bound in zip(("lower", "upper"), mpc._description.bounds(), strict=True):
+        at_bound |= dict.fromkeys(names[np.isclose(theta, bound, rtol=1e-9, atol=0)].tolist(), side)
+    idle = np.full(theta.size, all(run.gradient is not None for run in runs))
+    for run in runs if idle.any() else ():
+        idle &= (
+            run._influence * np.where(theta, np.abs(theta), 1) <= _NEGLIGIBLE * np.abs(run.u).max()
+        )
+    return Diagnosis(
+        active={name: float(s) for name, s in zip(mpc.constraint_names, shares, strict=True) if s},
+        at_bound=at_bound,
+        no_effect=names[idle].tolist(),
+        one_sided_steps=sum(run.one_sided_steps for run in runs),
+        failures={i: failure for i, failure in enumerate(failures, 1) if failure is not None},
+    )

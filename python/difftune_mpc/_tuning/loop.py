@@ -1,0 +1,110 @@
+"""`tune`: the `Tuner`, fed with rollouts."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from .. import _checks as check
+from .._core import DiffMPC
+from .._errors import PlantError, SolveError
+from .._files import PathLike
+from .._losses import Loss, TrackingLoss, checked_loss
+from .._plants import fingerprint, is_native
+from .._rollout import Rollout, checked_hessian
+from .._task import Task
+from .checkpoint import digest
+from .parallel import Job, run_all
+from .result import TuningResult
+from .trial import Optimizer
+from .tuner import Tuner
+
+
+def _listed(tasks: Any) -> list[Task]:
+    listed = list(tasks) if isinstance(tasks, Iterable) else [tasks]
+    if not listed:
+        raise ValueError("tasks is empty; tuning needs at least one Task")
+    return [check.instance("each of tasks", task, Task) for task in listed]
+
+
+def tune(
+    mpc: DiffMPC,
+    tasks: Task | Sequence[Task],
+    loss: TrackingLoss | Loss | None = None,
+    episodes: int = 20,
+    optimizer: Optimizer | None = None,
+    plant: Any = None,
+    hessian: str = "exact",
+    n_jobs: int | None = None,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> TuningResult:
+    """Lower the mean loss over the tasks, and return the best episode's controller.
+
+    A trial that fails or diverges is a rejected step. Task `i` runs with the seed `seed + i` in
+    every episode. Ctrl-C returns the result so far. With a `checkpoint`, the same call resumes.
+    """
+    model, loss = check.instance("mpc", mpc, DiffMPC).model, checked_loss(loss)
+    sampled, function = [task._sampled(mpc) for task in _listed(tasks)], loss._function(model)
+    episodes, hessian = check.integer("episodes", episodes), checked_hessian(hessian)
+    is_native(plant)
+    check.threads(n_jobs)
+    problem = (
+        {"tasks": sampled, "loss": function, "plant": fingerprint(plant), "hessian": hessian}
+        if checkpoint
+        else {}
+    )
+    problem = {name: digest(part) for name, part in problem.items()}
+    tuner = Tuner(mpc, optimizer, seed=seed, checkpoint=checkpoint, _problem=problem)
+
+    def trial() -> None:
+        asked, wanted = tuner.ask(), hessian if tuner._optimizer._needs_gradient else None
+        jobs = [
+            Job(asked, i, task, function, plant, wanted, seed + i) for i, task in enumerate(sampled)
+        ]
+        try:
+            outcomes = run_all(jobs, n_jobs)
+        except SolveError as error:
+            if not tuner._progress.trials:
+                raise
+            return tuner._fail(str(error))
+        except PlantError as error:
+            error.result = tuner.result if tuner._progress.trials else None
+            raise
+        states = loss._chosen(model)
+        return tuner.tell(
+            [
+                Rollout(asked, _task=t, _states=states, **o)
+                for t, o in zip(sampled, outcomes, strict=True)
+            ]
+        )
+
+    try:
+        _repeat(trial, tuner, episodes, progress)
+    except KeyboardInterrupt:
+        if not tuner._progress.trials:
+            raise
+        warnings.warn(
+            f"tuning was interrupted; this is the best of {len(tuner.history)} episodes",
+            stacklevel=2,
+        )
+        return dataclasses.replace(tuner.result, interrupted=True)
+    return tuner.result
+
+
+def _repeat(trial: Any, tuner: Tuner, episodes: int, progress: bool) -> None:
+    from tqdm import tqdm
+
+    size = tuner._optimizer._trials_per_episode
+    done = min(len(tuner._progress.trials) // size, episodes)
+    with tqdm(
+        total=episodes, initial=done, desc="tuning", unit="episode", disable=not progress
+    ) as bar:
+        while len(tuner._progress.trials) < episodes * size:
+            trial()
+            best = min(tuner._progress.trials, key=lambda t: t.loss)
+            bar.set_postfix_str(f"best RMSE {best.rmse:.4g}", refresh=False)
+            bar.update(len(tuner._progress.trials) // size - bar.n)

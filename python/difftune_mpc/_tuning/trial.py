@@ -1,0 +1,63 @@
+"""What an optimizer learns from one run of every task, and what it must be able to do."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._checks import Array
+from .._rollout import Rollout
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The means over the tasks at `theta`. A trial that failed has an infinite loss."""
+
+    theta: Array
+    loss: float = math.inf
+    rmse: float = math.inf
+    gradient: Array | None = None
+    # The Gauss-Newton matrix.
+    curvature: Array | None = None
+    # Whether another run would give the same loss.
+    repeatable: bool = False
+    failure: str | None = None
+
+    @classmethod
+    def of(cls, theta: Array, runs: Sequence[Rollout]) -> Trial:
+        def mean(field: str) -> Any:
+            values = [getattr(run, field) for run in runs]
+            return None if any(v is None for v in values) else sum(values) / len(values)
+
+        repeatable = all(run._repeatable for run in runs)
+        return cls(
+            theta, mean("loss"), mean("rmse"), mean("gradient"), mean("_curvature"), repeatable
+        )
+
+    @property
+    def slope(self) -> Array:
+        return np.zeros_like(self.theta) if self.gradient is None else self.gradient
+
+
+class Search(Protocol):
+    """An optimizer at work. Its state follows from the trials alone, so they can be replayed."""
+
+    def advance(self, trial: Trial) -> Array:
+        """Take in a trial, and return the next `theta` to try."""
+
+
+class Optimizer:
+    """The settings of a search."""
+
+    _needs_gradient = True
+
+    @property
+    def _trials_per_episode(self) -> int:
+        return 1
+
+    def _start(self, space: Any, seed: int) -> Search:
+        raise NotImplementedError

@@ -1,0 +1,130 @@
+"""The tuning loop, turned inside out."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks import Array
+from .._core import DiffMPC
+from .._files import PathLike
+from .._rollout import Rollout
+from .checkpoint import Checkpoint, Progress
+from .result import Episode, TuningResult
+from .space import Space
+from .trial import Optimizer, Trial
+from .trust_region import TrustRegion
+
+
+class Tuner:
+    """Tuning for runs that you make yourself: `ask()` for a controller, and `tell(runs)` of it.
+
+    With a `checkpoint`, each `tell` is saved, and a new tuner on that file goes on from there.
+    """
+
+    __module__ = "difftune_mpc"
+
+    def __init__(
+        self,
+        mpc: DiffMPC,
+        optimizer: Optimizer | None = None,
+        *,
+        seed: int = 0,
+        checkpoint: PathLike | None = None,
+        _problem: dict[str, str] | None = None,
+    ) -> None:
+        self._start = check.instance("mpc", mpc, DiffMPC)
+        if not isinstance(optimizer, Optimizer | None):
+            raise TypeError(
+                f"optimizer must be TrustRegion(), GradientDescent(rate) or PolicySearch(), got {optimizer!r}"
+            )
+        self._optimizer, seed = optimizer or TrustRegion(), check.integer("seed", seed, least=0)
+        self._search = self._optimizer._start(Space(mpc), seed)
+        # The controller to try, and the number of trials that the search has taken in.
+        self._next, self._digested = mpc, 0
+        problem = {"optimizer": repr(self._optimizer), "seed": str(seed), **(_problem or {})}
+        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, mpc, problem)
+        # Replaced whole, so that Ctrl-C never leaves half a trial.
+        self._progress = self._checkpoint.read() if self._checkpoint else Progress()
+
+    def ask(self) -> DiffMPC:
+        """The controller to run next. It stays the same until `tell`."""
+        while self._digested < len(trials := self._progress.trials):
+            theta = self._search.advance(trials[self._digested])
+            self._digested += 1
+            if self._digested == len(trials):
+                self._next = self._allowed(theta)
+        return self._next
+
+    def _allowed(self, theta: Array) -> DiffMPC:
+        """The controller at `theta`, or nearer the best one if a penalty would turn negative."""
+        best = min(self._progress.trials, key=lambda trial: trial.loss).theta
+        for _ in range(30):
+            with contextlib.suppress(ValueError):
+                return self._start.with_theta(theta)
+            theta = (theta + best) / 2
+        return self._start.with_theta(best)
+
+    def tell(self, runs: Rollout | Sequence[Rollout] | None) -> None:
+        """Report the `rollout` or `replay` of the asked controller on each task; `None` if it failed."""
+        if runs is None:
+            if not self._progress.trials:
+                raise ValueError(
+                    "tuning needs a start that works, but the first run was reported as failed"
+                )
+            return self._fail("the run was reported as failed")
+        theta, listed = self.ask().theta, [runs] if isinstance(runs, Rollout) else runs
+        if (
+            not isinstance(listed, Sequence)
+            or not listed
+            or not all(isinstance(run, Rollout) for run in listed)
+        ):
+            raise TypeError(f"runs must be the results of rollout or replay, got {runs!r}")
+        if not all(np.array_equal(run.mpc.theta, theta) for run in listed):
+            raise ValueError(
+                "runs must be of the controller that ask() returned, but one has another theta"
+            )
+        if self._optimizer._needs_gradient and any(run.gradient is None for run in listed):
+            raise ValueError("runs must have a gradient, but one was made with gradient=False")
+        if (count := len(self._progress.initial_runs)) not in (0, len(listed)):
+            raise ValueError(
+                f"runs must cover the same {count} tasks in every episode, got {len(listed)}"
+            )
+        return self._record(Trial.of(theta, listed), list(listed))
+
+    def _fail(self, cause: str) -> None:
+        self._record(Trial(self.ask().theta, failure=cause), [])
+
+    def _record(self, trial: Trial, runs: list[Rollout]) -> None:
+        old = self._progress
+        better = all(trial.loss < earlier.loss for earlier in old.trials)
+        self._progress = Progress(
+            [*old.trials, trial], old.initial_runs or runs, runs if better else old.best_runs
+        )
+        if self._checkpoint:
+            self._checkpoint.write(self._progress)
+
+    @property
+    def history(self) -> list[Episode]:
+        """The finished episodes."""
+        trials, size = self._progress.trials, self._optimizer._trials_per_episode
+        return [Episode._of(trials[i : i + size]) for i in range(0, len(trials) - size + 1, size)]
+
+    @property
+    def result(self) -> TuningResult:
+        """The result so far."""
+        trials, initial, runs = self._progress
+        if not trials:
+            raise ValueError("there is no result before the first tell")
+        best = min(trials, key=lambda trial: trial.loss)
+        return TuningResult(
+            self._start.with_theta(best.theta),
+            best.loss,
+            best.rmse,
+            self.history,
+            list(runs),
+            list(initial),
+        )

@@ -1,0 +1,251 @@
+"""RotorPy's vehicles as models and plants, and an MPC as its controller.
+
+A `vehicle` is one of RotorPy's parameter dicts, or the name of one such as "hummingbird".
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import importlib
+import json
+import math
+import pkgutil
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from . import _checks as check
+from . import systems
+from ._checks import Array
+from ._constraints import ControlBounds
+from ._core import DiffMPC, Solution
+from ._errors import SolveError
+from ._model import Model
+from ._plants import Simulator
+from ._task import Task
+from .trajectories import _QUADROTOR_STATES, _as_state_reference, _is_trajectory, _quadrotor_state
+
+check.extra("rotorpy")
+
+import rotorpy.vehicles  # noqa: E402
+from rotorpy.environments import Environment  # noqa: E402
+from rotorpy.vehicles.multirotor import Multirotor  # noqa: E402
+
+__all__ = ["Controller", "Plant", "model", "task", "thrust_bounds"]
+
+Vehicle = str | Mapping[str, Any]
+# RotorPy ends a flight beyond this speed (m/s) or spin (rad/s).
+_OUT_OF_CONTROL = 100.0
+_random_lock = threading.Lock()
+
+
+def _multirotor(vehicle: Vehicle, aero: bool = True) -> Any:
+    if isinstance(vehicle, str):
+        modules = [m.name for m in pkgutil.iter_modules(rotorpy.vehicles.__path__)]
+        check.choice(
+            "vehicle",
+            vehicle,
+            [m.removesuffix("_params") for m in modules if m.endswith("_params")],
+        )
+        vehicle = importlib.import_module(f"rotorpy.vehicles.{vehicle}_params").quad_params
+    if not isinstance(vehicle, Mapping):
+        raise TypeError(f"vehicle must be a RotorPy parameter dict or its name, got {vehicle!r}")
+    try:
+        return Multirotor(dict(vehicle), control_abstraction="cmd_motor_thrusts", aero=aero)
+    except KeyError as error:
+        raise ValueError(f"vehicle lacks the parameter {error}") from None
+
+
+def _hover(body: Any) -> Array:
+    return np.asarray(body.TM_to_f[:, 0] * body.mass * body.g)
+
+
+def _from_rotorpy(state: Mapping[str, Any]) -> Array:
+    """RotorPy's quaternions end with w, and ours start with it."""
+    return np.concatenate([state["x"], state["v"], np.roll(state["q"], 1), state["w"]], dtype=float)
+
+
+def model(vehicle: Vehicle, dt: float = 0.05) -> Model:
+    """`systems.quadrotor` with the vehicle's mass, inertia and rotors."""
+    body = _multirotor(vehicle)
+    return systems.quadrotor(
+        dt, body.mass, body.inertia, body.rotor_geometry[:, :2], body.f_to_TM[3]
+    )
+
+
+def thrust_bounds(vehicle: Vehicle) -> ControlBounds:
+    body = _multirotor(vehicle)
+    return ControlBounds(body.k_eta * body.rotor_speed_min**2, body.k_eta * body.rotor_speed_max**2)
+
+
+def task(vehicle: Vehicle, trajectory: Any, duration: float = 10.0, dt: float = 0.005) -> Task:
+    """Follow a trajectory, ours or RotorPy's, from a hover at the origin."""
+    steps = round(check.positive("duration", duration) / check.positive("dt", dt))
+    return Task(np.eye(13)[6], trajectory, steps, u_ref=_hover(_multirotor(vehicle)), dt=dt)
+
+
+class Plant(Simulator):
+    """The simulated vehicle, stepped every `dt` seconds with the rotors' thrusts.
+
+    With `noise`, the controller sees it through RotorPy's default motion capture. `wind` is one of
+    RotorPy's wind profiles.
+    """
+
+    def __init__(
+        self,
+        vehicle: Vehicle,
+        dt: float = 0.005,
+        *,
+        aero: bool = True,
+        noise: bool = True,
+        wind: Any = None,
+    ) -> None:
+        self._period, self._body, self._noise = (
+            check.positive("dt", dt),
+            _multirotor(vehicle, aero),
+            noise,
+        )
+        # Same integrator and tolerance, but spared the search for a first step in every period.
+        self._body.integrator_kwargs["first_step"] = self._period
+        defaults = Environment(self._body, None, None, wind, sim_rate=1 / self._period)
+        self._mocap, self._first_wind = defaults.mocap, defaults.wind_profile
+
+    def _settings(self) -> str:
+        body = {name: v for name, v in vars(self._body).items() if name != "initial_state"}
+        settings = [self._period, self._noise, type(self._first_wind).__name__, body]
+        return json.dumps(
+            settings, default=lambda value: np.asarray(value).tolist(), sort_keys=True
+        )
+
+    @contextlib.contextmanager
+    def _own_randomness(self) -> Iterator[None]:
+        """RotorPy draws from NumPy's global generator, so ours stands in for it."""
+        with _random_lock:
+            outer = np.random.get_bit_generator()
+            np.random.set_bit_generator(self._bits)
+            try:
+                yield
+            finally:
+                np.random.set_bit_generator(outer)
+
+    def reset(self, x0: Array, seed: int) -> Array:
+        x = check.vector("x0", x0, 13)
+        self._bits, self._time, self._wind = (
+            np.random.PCG64(seed),
+            0.0,
+            copy.deepcopy(self._first_wind),
+        )
+        speeds = np.sqrt(_hover(self._body) / self._body.k_eta)
+        self._state = {
+            "x": x[:3],
+            "v": x[3:6],
+            "q": np.roll(x[6:10], -1),
+            "w": x[10:],
+            "rotor_speeds": speeds,
+        }
+        return x.copy()
+
+    def step(self, u: Array) -> Array:
+        self._time += self._period
+        with self._own_randomness():
+            self._state["wind"] = self._wind.update(self._time, self._state["x"])
+            self._state = self._body.step(
+                self._state, {"cmd_motor_thrusts": np.asarray(u)}, self._period
+            )
+        if max(np.abs(self._state["v"]).max(), np.abs(self._state["w"]).max()) > _OUT_OF_CONTROL:
+            raise OverflowError("the vehicle is out of control")
+        return _from_rotorpy(self._state)
+
+    def measure(self, x: Array) -> Array:
+        if not self._noise:
+            return x
+        with self._own_randomness():
+            return _from_rotorpy(self._mocap.measurement(self._state, with_noise=True))
+
+
+class Controller:
+    """Stands in for `SE3Control` in a RotorPy `Environment`.
+
+    Given the `trajectory`, it looks ahead along it; otherwise it extrapolates the flat outputs.
+    When a solve fails, it warns, flies on along its last plan, and adds `(time, error)` to `failures`.
+    """
+
+    def __init__(self, mpc: DiffMPC, vehicle: Vehicle, trajectory: Any = None) -> None:
+        self.mpc, self._body = check.instance("mpc", mpc, DiffMPC), _multirotor(vehicle)
+        if (mpc.model.nx, mpc.model.nu) != (13, self._body.num_rotors):
+            raise ValueError(
+                f"mpc must have the states and controls of rotorpy.model, got {mpc.model}"
+            )
+        if not (trajectory is None or callable(trajectory) or _is_trajectory(trajectory)):
+            raise TypeError(
+                f"trajectory must be a trajectory or a function of time, got {trajectory!r}"
+            )
+        self._reference = _as_state_reference(trajectory, _QUADROTOR_STATES)
+        self._ahead = mpc.model.dt * np.arange(mpc.horizon + 1)
+        self.failures: list[tuple[float, Exception]] = []
+        self._restart()
+
+    def _restart(self) -> None:
+        self._plan: Solution | None = None
+        self._planned_at = -math.inf
+        self._thrusts: Array | None = None
+
+    def _preview(self, t: float, flat: Mapping[str, Any]) -> Array:
+        if self._reference is not None:
+            return np.array([self._reference(t + ahead) for ahead in self._ahead])
+        series = np.array(
+            [flat.get(key, np.zeros(3)) for key in ("x", "x_dot", "x_ddot", "x_dddot", "x_ddddot")]
+        )
+        terms = self._ahead[:, None] ** np.arange(5) / [1, 1, 2, 6, 24]
+        yaws = flat.get("yaw", 0.0) + flat.get("yaw_dot", 0.0) * self._ahead
+        rows = zip(terms @ series, terms[:, :4] @ series[1:], yaws, strict=True)
+        return np.array(
+            [_quadrotor_state({**flat, "x": x, "x_dot": v, "yaw": yaw}) for x, v, yaw in rows]
+        )
+
+    def update(
+        self, t: float, state: Mapping[str, Any], flat_output: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        if t < self._planned_at:
+            self._restart()
+        x, x_ref, hover = _from_rotorpy(state), self._preview(t, flat_output), _hover(self._body)
+        # Of `q` and `−q`, take the reference that is nearer to the vehicle.
+        x_ref[:, 6:10] *= np.where(x_ref[:, 6:10] @ x[6:10] < 0, -1, 1)[:, None]
+        try:
+            self._plan, self._planned_at = (
+                self.mpc.solve(x, x_ref, hover, self._thrusts, self._plan),
+                t,
+            )
+        except (SolveError, ValueError) as error:
+            if not self.failures:
+                warnings.warn(
+                    f"at {t:.3f} s the solve failed, so the last plan is flown: {error}",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            self.failures.append((t, error))
+        if self._plan is None:
+            return self._commands(hover, x_ref[0])
+        stage = min(int((t - self._planned_at) / self.mpc.model.dt + 1e-9), self.mpc.horizon - 1)
+        return self._commands(self._plan.u[stage], self._plan.x[stage + 1])
+
+    def _commands(self, thrusts: Array, goal: Array) -> dict[str, Any]:
+        """The command in each of RotorPy's control abstractions."""
+        self._thrusts, body = thrusts, self._body
+        total, *moment = body.f_to_TM @ thrusts
+        w, x, y, z = goal[6:10] / np.linalg.norm(goal[6:10])
+        up = np.array([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)])
+        return {
+            "cmd_motor_thrusts": thrusts,
+            "cmd_motor_speeds": np.sqrt(np.maximum(thrusts, 0) / body.k_eta),
+            "cmd_thrust": total,
+            "cmd_moment": np.array(moment),
+            "cmd_q": np.array([x, y, z, w]),
+            "cmd_w": goal[10:],
+            "cmd_v": goal[3:6],
+            "cmd_acc": up * total / body.mass,
+        }
