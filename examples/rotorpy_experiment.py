@@ -1,0 +1,179 @@
+"""The paper's RotorPy experiment: train on 11 Lissajous flights, then fly its Table III.
+
+Prints the tables of docs/results.md and saves the learning curves. Training is checkpointed in
+the output folder, so a run that was stopped goes on from there.
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import difftune_mpc as dm
+import joblib
+import numpy as np
+from difftune_mpc.trajectories import lissajous, minimum_snap
+from rotorpy.trajectories.circular_traj import ThreeDCircularTraj
+
+VEHICLE = "hummingbird"
+LOSS = dm.TrackingLoss(states=["px", "py", "pz"])
+
+# The paper's Table IV, in the order position, velocity, quaternion, body rates, thrusts.
+INITIAL = [5] * 3 + [0.1] * 3 + [0.1] * 4 + [0.05] * 3 + [0.1] * 4
+HAND_TUNED = [10] * 3 + INITIAL[3:]
+PAPERS_LEARNED = [5.01, 5.03, 5.0, 0.01, 0.01, 0.1, 0.13, 0.11, 0.09, 0.1, 0.01, 0.01, 0.05] + [
+    0.01
+] * 4
+
+FIRST_WAYPOINTS = [
+    [0, 0, 0],
+    [0.5, 0.4, -0.2],
+    [0.8, 1, 0.5],
+    [0.3, 0, 1],
+    [-0.8, -1, 2],
+    [-1.5, -2, 1],
+    [0, 0, 0],
+    [1, 0.6, 0.4],
+]
+SECOND_WAYPOINTS = [
+    [0, 0, 0],
+    [0.4, -0.2, 0.1],
+    [0.5, -0.4, 0.5],
+    [0.7, -0.1, 0.2],
+    [1.1, 0.3, 0.5],
+    [1.6, 1, 0.8],
+    [0.7, 1.2, 1.2],
+]
+
+
+def circle(radius: float, period: float) -> Any:
+    return ThreeDCircularTraj(radius=np.full(3, radius), freq=np.full(3, 1 / period))
+
+
+# Table III: each flight with the published RMSE of the hand-tuned and the learned weights.
+FLIGHTS = {
+    "Lissajous 1 m, 3 s": (lissajous(1, 3), 0.365, 0.332),
+    "Lissajous 1 m, 10 s": (lissajous(1, 10), 0.086, 0.069),
+    "Lissajous 1 m, 20 s": (lissajous(1, 20), 0.046, 0.033),
+    "Lissajous 3 m, 10 s": (lissajous(3, 10), 0.234, 0.186),
+    "Lissajous 5 m, 10 s": (lissajous(5, 10), 0.395, 0.301),
+    "Circle 1 m, 10 s": (circle(1, 10), 0.206, 0.194),
+    "Circle 3 m, 10 s": (circle(3, 10), 0.594, 0.583),
+    "Polynomial 1": (minimum_snap(FIRST_WAYPOINTS, speed=1), 0.076, 0.050),
+    "Polynomial 2": (minimum_snap(SECOND_WAYPOINTS, speed=2), 0.097, 0.086),
+}
+
+
+def controller(theta: Any) -> dm.DiffMPC:
+    cost = dm.TrackingCost(Q=theta[:13], R=theta[13:])
+    return dm.DiffMPC(dm.rotorpy.model(VEHICLE), 10, cost, [dm.rotorpy.thrust_bounds(VEHICLE)])
+
+
+def train(
+    duration: float = 10,
+    periods: Any = range(5, 16),
+    episodes: int = 15,
+    folder: Path | None = None,
+) -> dict[str, dm.TuningResult]:
+    """Tune from the paper's initial weights, with its rule and with the default optimizer."""
+    tasks = [dm.rotorpy.task(VEHICLE, lissajous(1, period), duration) for period in periods]
+    settings = {
+        "paper's rule": (dm.GradientDescent(0.01), "gauss_newton"),
+        "trust region": (dm.TrustRegion(), "exact"),
+    }
+    return {
+        name: dm.tune(
+            controller(INITIAL),
+            tasks,
+            LOSS,
+            episodes,
+            optimizer,
+            dm.rotorpy.Plant(VEHICLE),
+            hessian,
+            checkpoint=folder and folder / f"{type(optimizer).__name__}.checkpoint.json",
+        )
+        for name, (optimizer, hessian) in settings.items()
+    }
+
+
+def fly(mpc: dm.DiffMPC, task: dm.Task, seed: int) -> list[float]:
+    """The RMSE (m), effort (N from hover) and rate (N per step), each a root mean square norm.
+
+    A failed solve raises, so a table that is printed had none.
+    """
+    run = dm.rollout(mpc, task, LOSS, dm.rotorpy.Plant(VEHICLE), gradient=False, seed=seed)
+    return [
+        run.rmse,
+        *(
+            np.sqrt(np.mean(np.sum(v**2, axis=1)))
+            for v in (run.u - task.u_ref, np.diff(run.u, axis=0))
+        ),
+    ]
+
+
+def evaluate(
+    trained: dict[str, dm.TuningResult], duration: float = 10, seeds: int = 5
+) -> dict[str, Any]:
+    """For each set of weights, an array of flights × seeds × what `fly` returns."""
+    controllers = {
+        "hand-tuned": controller(HAND_TUNED),
+        "paper's learned": controller(PAPERS_LEARNED),
+    }
+    controllers |= {name: result.mpc for name, result in trained.items()}
+    tasks = [dm.rotorpy.task(VEHICLE, flight[0], duration) for flight in FLIGHTS.values()]
+    # Training used the seeds 0 to 10.
+    flights = [(task, 100 + seed) for task in tasks for seed in range(seeds)]
+    return {
+        name: np.reshape(
+            joblib.Parallel()(joblib.delayed(fly)(mpc, *flight) for flight in flights),
+            (len(tasks), seeds, 3),
+        )
+        for name, mpc in controllers.items()
+    }
+
+
+def table(scores: dict[str, Any]) -> str:
+    """Markdown: the means over the seeds, beside the published figures."""
+    lines = [["Flight", "Published: hand-tuned, learned", *scores], ["---"] * (2 + len(scores))]
+    for i, (name, (_, hand_tuned, learned)) in enumerate(FLIGHTS.items()):
+        cells = [
+            "**{:.3f}** {:.2f} {:.2f}".format(*score[i].mean(axis=0)) for score in scores.values()
+        ]
+        lines.append([name, f"{hand_tuned:.3f}, {learned:.3f}", *cells])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("rotorpy-results"))
+    parser.add_argument(
+        "--jobs", type=int, default=-1, help="processes (default: one for each core)"
+    )
+    options = parser.parse_args()
+    options.output.mkdir(exist_ok=True)
+    with joblib.parallel_config(n_jobs=options.jobs):
+        trained = train(folder=options.output)
+        dm.plots.learning_curve(trained).figure.savefig(options.output / "rotorpy.png", dpi=100)
+        for name, result in trained.items():
+            print(f"{name}: {result}\nFailed episodes: {result.diagnose().failures}\n", flush=True)
+        scores = evaluate(trained)
+    print(table(scores))
+    ratios = scores["trust region"][..., 0].mean(axis=1) / scores["paper's learned"][..., 0].mean(
+        axis=1
+    )
+    spread = max(
+        (score[..., 0].std(axis=1, ddof=1) / score[..., 0].mean(axis=1)).max()
+        for score in scores.values()
+    )
+    print(
+        f"\nRMSE of the trust region over that of the paper's learned weights: at most {ratios.max():.2f},"
+    )
+    print(
+        f"and {np.exp(np.log(ratios[:5]).mean()):.2f} in the geometric mean of the Lissajous flights."
+    )
+    print(f"The RMSE's standard deviation over the seeds is at most {spread:.1%} of it.")
+
+
+if __name__ == "__main__":
+    main()
