@@ -277,7 +277,7 @@ class Constraint(_Base):
         values = trace(
             f"g(x, u) of {name}", self._g, symbols("x", model.nx), symbols("u", model.nu), size=None
         )
-        check.integer(f"the number of rows of {name}", len(values), limit="rows")
+        check.integer(f"the number of rows of {name}", len(values), least=0, limit="rows")
         rows = []
         for r, g in enumerate(values):
             if isinstance(g, Expr) and g.op in ("lt", "le", "eq"):

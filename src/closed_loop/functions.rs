@@ -18,7 +18,13 @@ struct Imported {
 
 impl Imported {
     /// The function may read the first `arrays` arrays, and `parameters` at their declared values.
-    fn new(function: &Function, what: (&str, usize), [nx, nu]: [usize; 2], arrays: usize, parameters: &[Parameter]) -> Result<Self> {
+    fn new(
+        function: &Function,
+        what: (&str, usize),
+        [nx, nu]: [usize; 2],
+        arrays: usize,
+        parameters: &[Parameter],
+    ) -> Result<Self> {
         let mut graph = Graph::new();
         let outputs = function.import(&mut graph, what, |graph, node, ids| {
             let (array, i) = match *node {
@@ -26,7 +32,9 @@ impl Imported {
                 Node::U(i) if i < nu => (1, i),
                 Node::XRef(i) if i < nx => (2, i),
                 Node::URef(i) if i < nu => (3, i),
-                Node::Parameter(p, i) => return Some(graph.constant(*parameters.get(p)?.declared.get(i)?)),
+                Node::Parameter(p, i) => {
+                    return Some(graph.constant(*parameters.get(p)?.declared.get(i)?));
+                }
                 Node::Stagewise(_) => return ids.first().copied(),
                 _ => return None,
             };
@@ -92,10 +100,17 @@ impl Loss {
         let seed = Seed { value: f.outputs[0], weight: Id::ONE, masked: false };
         let full = f.graph.gradient(&[seed], &f.z)?;
         let variables: Vec<usize> = (0..full.len()).filter(|&j| full[j] != Id::ZERO).collect();
-        let (gradient, by): (Vec<Id>, Vec<Id>) = variables.iter().map(|&j| (full[j], f.z[j])).unzip();
+        let (gradient, by): (Vec<Id>, Vec<Id>) =
+            variables.iter().map(|&j| (full[j], f.z[j])).unzip();
         let m = variables.len();
-        let hessian = f.graph.jacobian(&gradient, &by)?.into_iter().map(|(i, j, id)| (m + i * m + j, id));
+        let hessian =
+            f.graph.jacobian(&gradient, &by)?.into_iter().map(|(i, j, id)| (m + i * m + j, id));
         let derivatives = f.tape(gradient.into_iter().enumerate().chain(hessian));
-        Ok(Self { sizes, value: f.tape(f.outputs.iter().copied().enumerate()), variables, derivatives })
+        Ok(Self {
+            sizes,
+            value: f.tape(f.outputs.iter().copied().enumerate()),
+            variables,
+            derivatives,
+        })
     }
 }

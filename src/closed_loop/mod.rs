@@ -52,7 +52,12 @@ pub struct Run {
 
 /// Runs the controller on its own model, at the parameters' declared values. With a `hessian`, the
 /// run has a gradient.
-pub fn rollout(controller: &Controller, task: &Task, loss: &Loss, hessian: Option<Hessian>) -> Result<Run> {
+pub fn rollout(
+    controller: &Controller,
+    task: &Task,
+    loss: &Loss,
+    hessian: Option<Hessian>,
+) -> Result<Run> {
     let dynamics = Dynamics::declared(&controller.program().problem)?;
     let closed_loop = ClosedLoop { controller, task, loss, dynamics: &dynamics, hessian };
     closed_loop.run(&mut Simulated::new(&dynamics, [None; 2]), &mut || Ok(()))
@@ -69,11 +74,21 @@ pub(crate) struct ClosedLoop<'a> {
 
 impl ClosedLoop<'_> {
     /// Runs the loop, and asks `interrupt` after each step whether to stop.
-    pub fn run(&self, plant: &mut dyn Plant, interrupt: &mut dyn FnMut() -> Result<()>) -> Result<Run> {
+    pub fn run(
+        &self,
+        plant: &mut dyn Plant,
+        interrupt: &mut dyn FnMut() -> Result<()>,
+    ) -> Result<Run> {
         let model = &self.controller.program().problem.model;
         let (sizes, steps) = ([model.nx(), model.nu()], self.task.steps);
-        ensure!(self.dynamics.sizes == sizes, "the plant must have the model's {sizes:?} states and controls");
-        ensure!(self.loss.sizes == sizes, "the loss must be for the model's {sizes:?} states and controls");
+        ensure!(
+            self.dynamics.sizes == sizes,
+            "the plant must have the model's {sizes:?} states and controls"
+        );
+        ensure!(
+            self.loss.sizes == sizes,
+            "the loss must be for the model's {sizes:?} states and controls"
+        );
         self.task.validate(self.controller)?;
         ensure!(
             steps * (sizes[0] + sizes[1] + 1) <= limits::NUMBERS,
@@ -83,7 +98,12 @@ impl ClosedLoop<'_> {
         self.controller.with_engine(|engine| self.steps(engine, plant, interrupt))
     }
 
-    fn steps(&self, engine: &mut Engine, plant: &mut dyn Plant, interrupt: &mut dyn FnMut() -> Result<()>) -> Result<Run> {
+    fn steps(
+        &self,
+        engine: &mut Engine,
+        plant: &mut dyn Plant,
+        interrupt: &mut dyn FnMut() -> Result<()>,
+    ) -> Result<Run> {
         let Engine { workspace: ws, sensitivity } = engine;
         let (task, l, [nx, nu]) = (self.task, ws.qp.layout, self.dynamics.sizes);
         let (mut x, mut u) = (vec![0.0; (task.steps + 1) * nx], vec![0.0; task.steps * nu]);

@@ -10,7 +10,14 @@ pub trait Plant {
     fn start(&mut self, x0: &[f64], x: &mut [f64], measured: &mut [f64]) -> Result<()>;
 
     /// Applies `u` at step `k`. A plant that applied something else overwrites `u`.
-    fn step(&mut self, k: usize, x: &[f64], u: &mut [f64], next: &mut [f64], measured: &mut [f64]) -> Result<()>;
+    fn step(
+        &mut self,
+        k: usize,
+        x: &[f64],
+        u: &mut [f64],
+        next: &mut [f64],
+        measured: &mut [f64],
+    ) -> Result<()>;
 }
 
 /// A model, with noise that has been drawn beforehand.
@@ -29,7 +36,10 @@ fn add_row(noise: Option<&[f64]>, k: usize, x: &mut [f64]) {
 }
 
 impl<'a> Simulated<'a> {
-    pub fn new(dynamics: &Dynamics, [process_noise, measurement_noise]: [Option<&'a [f64]>; 2]) -> Self {
+    pub fn new(
+        dynamics: &Dynamics,
+        [process_noise, measurement_noise]: [Option<&'a [f64]>; 2],
+    ) -> Self {
         Self { step: Evaluator::new(&dynamics.step, 0..1), process_noise, measurement_noise }
     }
 }
@@ -42,7 +52,14 @@ impl Plant for Simulated<'_> {
         Ok(())
     }
 
-    fn step(&mut self, k: usize, x: &[f64], u: &mut [f64], next: &mut [f64], measured: &mut [f64]) -> Result<()> {
+    fn step(
+        &mut self,
+        k: usize,
+        x: &[f64],
+        u: &mut [f64],
+        next: &mut [f64],
+        measured: &mut [f64],
+    ) -> Result<()> {
         self.step.write_fixed(&mut [(next, 0)]);
         self.step.run(&[(x, 0), (u, 0)], &mut [(next, 0)]);
         add_row(self.process_noise, k, next);
@@ -65,7 +82,14 @@ impl Plant for Logged<'_> {
         Ok(())
     }
 
-    fn step(&mut self, k: usize, x: &[f64], u: &mut [f64], next: &mut [f64], measured: &mut [f64]) -> Result<()> {
+    fn step(
+        &mut self,
+        k: usize,
+        x: &[f64],
+        u: &mut [f64],
+        next: &mut [f64],
+        measured: &mut [f64],
+    ) -> Result<()> {
         u.copy_from_slice(&self.u[k * u.len()..][..u.len()]);
         next.copy_from_slice(&self.x[(k + 1) * x.len()..][..x.len()]);
         measured.copy_from_slice(next);

@@ -16,7 +16,9 @@ use ndarray::Array2;
 use super::ClosedLoop;
 use crate::error::{Error, Result};
 use crate::expr::Evaluator;
-use crate::linalg::{F4, Isa, Kernel, Strided, all_finite, dispatch, flat, flat_mut, gemm, vecmat, vectors, zeros};
+use crate::linalg::{
+    F4, Isa, Kernel, Strided, all_finite, dispatch, flat, flat_mut, gemm, vecmat, vectors, zeros,
+};
 use crate::sensitivity::Sensitivity;
 
 const BLOCK: usize = 12;
@@ -111,7 +113,8 @@ impl<'a> Propagation<'a> {
             let (size, pv) = (sensitivity.du0_dx0.len(), self.gradient.len());
             self.du_dx[b * size..][..size].copy_from_slice(&sensitivity.du0_dx0);
             for (j, row) in sensitivity.du0_dtheta.chunks(self.count).enumerate() {
-                flat_mut(&mut self.du_dtheta[(b * nu + j) * pv..])[..self.count].copy_from_slice(row);
+                flat_mut(&mut self.du_dtheta[(b * nu + j) * pv..])[..self.count]
+                    .copy_from_slice(row);
                 for (largest, value) in self.totals.influence.iter_mut().zip(row) {
                     *largest = if value.abs() > *largest { value.abs() } else { *largest };
                 }
@@ -143,7 +146,8 @@ impl<'a> Propagation<'a> {
     }
 
     pub fn finish(self) -> Totals {
-        let (count, stride, curvature) = (self.count, 4 * self.gradient.len(), flat(&self.curvature));
+        let (count, stride, curvature) =
+            (self.count, 4 * self.gradient.len(), flat(&self.curvature));
         let entry = |(i, j): (usize, usize)| curvature[i.max(j) * stride + i.min(j)];
         let usable = !curvature.is_empty() && all_finite(curvature);
         Totals {
@@ -175,7 +179,14 @@ impl Kernel for Sweep<'_, '_> {
             let gain = Strided::rows(&p.du_dx[b * nu * states..], states);
             gemm(isa, [nu, pv, states], gain, (s, pv), (u, pv), true);
             s[nx * pv..].copy_from_slice(u);
-            gemm(isa, [nx, pv, nx + nu], Strided::rows(p.jacobian.at(b), nx + nu), (s, pv), (x, pv), false);
+            gemm(
+                isa,
+                [nx, pv, nx + nu],
+                Strided::rows(p.jacobian.at(b), nx + nu),
+                (s, pv),
+                (x, pv),
+                false,
+            );
 
             let (slope, hessian) = p.loss_derivatives.at(b).split_at(m);
             for (i, &j) in variables.iter().enumerate() {

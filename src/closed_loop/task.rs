@@ -26,7 +26,10 @@ impl Table<'_> {
     }
 
     fn validate(&self, name: &str, width: usize) -> Result<()> {
-        ensure!(self.rows.len().is_multiple_of(width), "{name} must consist of rows of {width} entries");
+        ensure!(
+            self.rows.len().is_multiple_of(width),
+            "{name} must consist of rows of {width} entries"
+        );
         ensure_finite(name, self.rows)
     }
 }
@@ -53,8 +56,12 @@ impl<'a> Task<'a> {
     }
 
     pub(super) fn validate(&self, controller: &Controller) -> Result<()> {
-        let (model, steps, limit) = (&controller.program().problem.model, self.steps, limits::STEPS);
-        ensure!((1..=limit).contains(&steps), "steps must be from 1 to the limit of {limit}, got {steps}");
+        let (model, steps, limit) =
+            (&controller.program().problem.model, self.steps, limits::STEPS);
+        ensure!(
+            (1..=limit).contains(&steps),
+            "steps must be from 1 to the limit of {limit}, got {steps}"
+        );
         ensure_vector("x0", self.x0, model.nx())?;
         self.x_ref.validate("x_ref", model.nx())?;
         self.u_ref.validate("u_ref", model.nu())?;

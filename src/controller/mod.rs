@@ -46,7 +46,10 @@ fn fill_reference(name: &str, given: Option<&[f64]>, width: usize, rows: &mut [f
         return Ok(());
     };
     let (count, all) = (given.len(), rows.len());
-    ensure!(count == width || count == all, "{name} must have {width} or {all} entries, got {count}");
+    ensure!(
+        count == width || count == all,
+        "{name} must have {width} or {all} entries, got {count}"
+    );
     ensure_finite(name, given)?;
     rows.chunks_mut(count).for_each(|part| part.copy_from_slice(given));
     Ok(())
@@ -130,7 +133,8 @@ impl Controller {
                 }
             }
             ws.set_first_state(request.x0, request.u_prev);
-            let status = ws.solve(if request.warm_start.is_some() { Start::Warm } else { Start::Cold });
+            let status =
+                ws.solve(if request.warm_start.is_some() { Start::Warm } else { Start::Cold });
             Ok(Solution::new(self, ws, status, request.u_prev.is_some()))
         })
     }

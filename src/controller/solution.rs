@@ -43,15 +43,31 @@ fn view(data: &[f64], rows: usize, columns: usize, stride: usize) -> ArrayView2<
 }
 
 impl Solution {
-    pub(super) fn new(controller: &Controller, ws: &mut Workspace, status: Status, has_prev: bool) -> Self {
+    pub(super) fn new(
+        controller: &Controller,
+        ws: &mut Workspace,
+        status: Status,
+        has_prev: bool,
+    ) -> Self {
         let (status, cost) = match ws.evaluate() {
             Ok(()) => (status, ws.cost + ws.qp.soft_cost(&ws.residual.nu)),
-            Err(not_finite) => (if status == Status::Solved { not_finite } else { status }, f64::NAN),
+            Err(not_finite) => {
+                (if status == Status::Solved { not_finite } else { status }, f64::NAN)
+            }
         };
         let (iterate, iterations) = (ws.iterate.clone(), ws.iterations);
         let (x_ref, u_ref) = ws.stages.references();
         let (x_ref, u_ref) = (x_ref.to_vec(), u_ref.to_vec());
-        Self { controller: controller.clone(), iterate, x_ref, u_ref, has_prev, status, iterations, cost }
+        Self {
+            controller: controller.clone(),
+            iterate,
+            x_ref,
+            u_ref,
+            has_prev,
+            status,
+            iterations,
+            cost,
+        }
     }
 
     /// How the solve ended. After a failure the plan is the last iterate.

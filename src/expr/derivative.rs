@@ -124,7 +124,8 @@ impl Graph {
             }
             for which in (0..op.arity()).filter(|&k| varies[operands[k].index()]) {
                 let partial = self.partial(y, op, operands, which);
-                let term = self.op(if masked { Op::MaskedMul } else { Op::Mul }, &[weight, partial]);
+                let term =
+                    self.op(if masked { Op::MaskedMul } else { Op::Mul }, &[weight, partial]);
                 push(self, &mut adjoint, operands[which], term, masked);
             }
             self.check_size()?;

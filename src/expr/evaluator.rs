@@ -1,19 +1,20 @@
 //! Runs a tape over a range of stages, one stage to a lane.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::tape::{Code, Instruction};
-use super::{Op, Tape, trig};
-use crate::linalg::{F4, Isa, Kernel, dispatch, flat, flat_mut, zeros};
+use super::Tape;
+use super::interpreter::execute;
+use crate::linalg::{F4, Isa, Kernel, dispatch, zeros};
 
 /// An array that a tape reads, and the distance between its stages.
 pub type Source<'a> = (&'a [f64], usize);
 /// An array that a tape writes, and the distance between its stages.
 pub type Target<'a> = (&'a mut [f64], usize);
 
-/// The vectors per slot when there are more than four stages. Three spread the cost of decoding an
-/// instruction over twelve stages while the slots still fit the first-level cache.
+/// The vectors per slot when more than four stages are interpreted. Three spread the cost of
+/// decoding an instruction over twelve stages.
 const WIDE: usize = 3;
 
 /// A tape with the memory to run it on a fixed range of stages.
@@ -27,7 +28,7 @@ pub struct Evaluator {
 
 impl Evaluator {
     pub fn new(tape: &Arc<Tape>, stages: Range<usize>) -> Self {
-        let width = if stages.len() > 4 { WIDE } else { 1 };
+        let width = if stages.len() > 4 && tape.machine.is_none() { WIDE } else { 1 };
         let mut slots = zeros(tape.slots * width);
         for &(slot, value) in &tape.constants {
             slots[slot as usize * width..][..width].fill(F4::splat(value));
@@ -45,6 +46,7 @@ impl Evaluator {
 
     pub fn run(&mut self, sources: &[Source], targets: &mut [Target]) {
         match self.width {
+            _ if self.tape.outputs.is_empty() => {}
             1 => dispatch(Pass::<1> { evaluator: self, sources, targets }),
             _ => dispatch(Pass::<WIDE> { evaluator: self, sources, targets }),
         }
@@ -57,80 +59,56 @@ struct Pass<'a, 'b, const V: usize> {
     targets: &'a mut [Target<'b>],
 }
 
+/// Where the four stages from `first` on start. Spare lanes repeat the `last` stage.
+#[inline(always)]
+fn lanes(first: usize, last: usize, stride: usize) -> [usize; 4] {
+    let at = |lane: usize| last.min(first + lane) * stride;
+    [at(0), at(1), at(2), at(3)]
+}
+
 impl<const V: usize> Kernel for Pass<'_, '_, V> {
     type Output = ();
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
         let Evaluator { tape, stages, slots, .. } = self.evaluator;
-        let (slots, _) = slots.as_chunks_mut::<V>();
+        let last = stages.end - 1;
         for first in stages.clone().step_by(4 * V) {
-            let count = (stages.end - first).min(4 * V);
-            for &(slot, port) in &tape.inputs {
-                let (data, stride) = self.sources[port.array];
-                let data = &data[first * stride + port.offset..];
-                // Spare lanes repeat the last stage.
-                for (lane, value) in flat_mut(&mut slots[slot as usize]).iter_mut().enumerate() {
-                    *value = data[lane.min(count - 1) * stride];
+            for group in &tape.inputs {
+                let (data, stride) = self.sources[group.array];
+                for v in 0..V {
+                    let [a, b, c, d] = lanes(first + 4 * v, last, stride);
+                    let row = |at: usize| &data[at..][..group.extent];
+                    let (a, b, c, d) = (row(a), row(b), row(c), row(d));
+                    for &(slot, i) in &group.entries {
+                        slots[slot * V + v] = F4([a[i], b[i], c[i], d[i]]);
+                    }
                 }
             }
-            for instruction in &tape.code {
-                execute(isa, instruction, slots);
+            match &tape.machine {
+                Some(machine) if V == 1 => machine.run(isa, slots.as_chunks_mut().0),
+                _ => {
+                    for instruction in &tape.code {
+                        execute::<I, V>(isa, instruction, slots.as_chunks_mut().0);
+                    }
+                }
             }
-            for &(slot, port) in &tape.outputs {
-                let (data, stride) = &mut self.targets[port.array];
-                let data = &mut data[first * *stride + port.offset..];
-                for (lane, &value) in flat(&slots[slot as usize])[..count].iter().enumerate() {
-                    data[lane * *stride] = value;
+            for group in &tape.outputs {
+                let (data, stride) = &mut self.targets[group.array];
+                for v in 0..V {
+                    let [a, b, c, d] = lanes(first + 4 * v, last, *stride);
+                    let data = Cell::from_mut(*data).as_slice_of_cells();
+                    let row = |at: usize| &data[at..][..group.extent];
+                    let (a, b, c, d) = (row(a), row(b), row(c), row(d));
+                    for &(slot, i) in &group.entries {
+                        let F4(value) = slots[slot * V + v];
+                        d[i].set(value[3]);
+                        c[i].set(value[2]);
+                        b[i].set(value[1]);
+                        a[i].set(value[0]);
+                    }
                 }
             }
         }
     }
-}
-
-#[inline(always)]
-fn execute<I: Isa, const V: usize>(isa: I, instruction: &Instruction, slots: &mut [[F4; V]]) {
-    let [a, b, c] = instruction.operands;
-    let (a, b, c) = (&slots[a as usize], &slots[b as usize], &slots[c as usize]);
-    let mut y = [F4::ZERO; V];
-    macro_rules! each {
-        ($v:ident => $value:expr) => {
-            for $v in 0..V {
-                y[$v] = $value;
-            }
-        };
-    }
-    macro_rules! lanewise {
-        ($op:expr) => {
-            for v in 0..V {
-                for l in 0..4 {
-                    y[v].0[l] = $op.apply(a[v].0[l], b[v].0[l], c[v].0[l]);
-                }
-            }
-        };
-    }
-    match instruction.code {
-        Code::Add => each!(v => isa.add(a[v], b[v])),
-        Code::Sub => each!(v => isa.sub(a[v], b[v])),
-        Code::Mul => each!(v => isa.mul(a[v], b[v])),
-        Code::MulAdd => each!(v => isa.fma(a[v], b[v], c[v])),
-        Code::MulSub => each!(v => isa.fma(a[v], b[v], c[v].map(|c| -c))),
-        Code::NegMulAdd => each!(v => isa.fma(a[v].map(|a| -a), b[v], c[v])),
-        Code::Other(Op::Sin) => each!(v => trig::sine(isa, a[v], 0)),
-        Code::Other(Op::Cos) => each!(v => trig::sine(isa, a[v], 1)),
-        // With the operation known at compile time, these loops become vector instructions.
-        Code::Other(Op::Neg) => lanewise!(Op::Neg),
-        Code::Other(Op::Div) => lanewise!(Op::Div),
-        Code::Other(Op::Sqrt) => lanewise!(Op::Sqrt),
-        Code::Other(Op::Select) => lanewise!(Op::Select),
-        Code::Other(Op::MaskedMul) => lanewise!(Op::MaskedMul),
-        Code::Other(Op::InverseOrZero) => lanewise!(Op::InverseOrZero),
-        Code::Other(op) => each!(v => scalar(op, a[v], b[v])),
-    }
-    slots[instruction.target as usize] = y;
-}
-
-#[inline(never)]
-fn scalar(op: Op, a: F4, b: F4) -> F4 {
-    a.zip(b, |a, b| op.apply(a, b, 0.0))
 }

@@ -16,6 +16,7 @@ pub struct Id(pub(super) u32);
 impl Id {
     pub const ZERO: Self = Self(0);
     pub const ONE: Self = Self(1);
+    pub const MINUS_ONE: Self = Self(2);
 
     pub fn index(self) -> usize {
         self.0 as usize
@@ -49,6 +50,7 @@ impl Graph {
         let mut graph = Self { terms: Vec::new(), known: FxHashMap::default() };
         graph.constant(0.0);
         graph.constant(1.0);
+        graph.constant(-1.0);
         graph
     }
 

@@ -4,6 +4,8 @@ mod derivative;
 mod evaluator;
 mod function;
 mod graph;
+mod interpreter;
+mod jit;
 mod op;
 mod tape;
 mod trace;

@@ -1,7 +1,13 @@
 //! Flattens part of a graph to straight-line code on a small set of reused slots.
 
 use super::graph::Term;
+use super::jit::Machine;
 use super::{Graph, Id, Op, Port};
+
+/// The slots of the constants that every tape has.
+pub(super) const ZERO: u32 = 0;
+pub(super) const ONE: u32 = 1;
+pub(super) const MINUS_ONE: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Code {
@@ -24,14 +30,35 @@ pub(super) struct Instruction {
     pub operands: [u32; 3],
 }
 
+/// The slots that are read from, or written to, one array.
+#[derive(Debug)]
+pub(super) struct Group {
+    pub array: usize,
+    /// `(slot, offset)`, by offset.
+    pub entries: Vec<(usize, usize)>,
+    /// One more than the largest offset.
+    pub extent: usize,
+}
+
+fn grouped(mut ports: Vec<(u32, Port)>) -> Vec<Group> {
+    ports.sort_by_key(|(_, port)| (port.array, port.offset));
+    let group = |ports: &[(u32, Port)]| Group {
+        array: ports[0].1.array,
+        entries: ports.iter().map(|&(slot, port)| (slot as usize, port.offset)).collect(),
+        extent: ports[ports.len() - 1].1.offset + 1,
+    };
+    ports.chunk_by(|a, b| a.1.array == b.1.array).map(group).collect()
+}
+
 /// Straight-line code. Constants and outputs keep their slots; the others are reused.
 #[derive(Debug)]
 pub struct Tape {
     pub(super) slots: usize,
     pub(super) constants: Vec<(u32, f64)>,
-    pub(super) inputs: Vec<(u32, Port)>,
+    pub(super) inputs: Vec<Group>,
     pub(super) code: Vec<Instruction>,
-    pub(super) outputs: Vec<(u32, Port)>,
+    pub(super) outputs: Vec<Group>,
+    pub(super) machine: Option<Machine>,
     /// Outputs that never change, and so are written once.
     pub(super) fixed: Vec<(f64, Port)>,
 }
@@ -75,7 +102,7 @@ impl Tape {
         let fixed = outputs.iter().filter_map(|&(id, p)| Some((graph.value(id)?, p))).collect();
         let varying = || outputs.iter().filter(|(id, _)| graph.value(*id).is_none());
         let roots: Vec<Id> = varying().map(|&(id, _)| id).collect();
-        let order = graph.needed(roots.iter().copied().chain([Id::ZERO]));
+        let order = graph.needed(roots.iter().copied().chain([Id::ZERO, Id::ONE, Id::MINUS_ONE]));
         let steps = fuse(graph, &order, &roots);
 
         let mut last_use = vec![0; graph.terms.len()];
@@ -112,9 +139,16 @@ impl Tape {
                 slots - 1
             });
             slot[y.index()] = target;
-            code.push(Instruction { code: kind, target, operands: operands.map(|o| slot[o.index()]) });
+            code.push(Instruction {
+                code: kind,
+                target,
+                operands: operands.map(|o| slot[o.index()]),
+            });
         }
         let outputs = varying().map(|&(id, port)| (slot[id.index()], port)).collect();
-        Self { slots: slots as usize, constants, inputs, code, outputs, fixed }
+        let (inputs, outputs) = (grouped(inputs), grouped(outputs));
+        let tape =
+            Self { slots: slots as usize, constants, inputs, code, outputs, fixed, machine: None };
+        Self { machine: Machine::compile(&tape), ..tape }
     }
 }

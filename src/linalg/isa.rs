@@ -32,6 +32,8 @@ impl F4 {
 
 /// Proof that an instruction set is present, with its arithmetic.
 pub trait Isa: Copy {
+    /// Whether most processors take this path, so that it is worth compiling for each size.
+    const COMMON: bool;
     fn add(self, a: F4, b: F4) -> F4;
     fn sub(self, a: F4, b: F4) -> F4;
     fn mul(self, a: F4, b: F4) -> F4;
@@ -46,6 +48,7 @@ pub trait Isa: Copy {
 pub struct Portable;
 
 impl Isa for Portable {
+    const COMMON: bool = !cfg!(target_arch = "x86_64");
     #[inline(always)]
     fn add(self, a: F4, b: F4) -> F4 {
         a.zip(b, |a, b| a + b)
@@ -64,7 +67,8 @@ impl Isa for Portable {
     }
     #[inline(always)]
     fn sums(self, rows: [F4; 4]) -> F4 {
-        F4(rows.map(|F4(r)| (r[0] + r[1]) + (r[2] + r[3])))
+        let sum = |F4(r): F4| (r[0] + r[1]) + (r[2] + r[3]);
+        F4([sum(rows[0]), sum(rows[1]), sum(rows[2]), sum(rows[3])])
     }
 }
 
@@ -76,6 +80,7 @@ mod avx2 {
     use super::{F4, Isa, Kernel};
 
     impl Isa for V3 {
+        const COMMON: bool = true;
         #[inline(always)]
         fn add(self, a: F4, b: F4) -> F4 {
             cast(self.avx._mm256_add_pd(cast(a), cast(b)))

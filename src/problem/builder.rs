@@ -11,14 +11,30 @@ pub(crate) fn symbols(count: usize, node: impl Fn(usize) -> Node) -> Vec<Expr> {
 
 impl Model {
     /// The model `x⁺ = step(x, u)`, with `dt` seconds to a step.
-    pub fn discrete(nx: usize, nu: usize, dt: f64, step: impl Fn(&[Expr], &[Expr]) -> Vec<Expr>) -> Self {
+    pub fn discrete(
+        nx: usize,
+        nu: usize,
+        dt: f64,
+        step: impl Fn(&[Expr], &[Expr]) -> Vec<Expr>,
+    ) -> Self {
         let names = |letter: char, n| (0..n).map(|i| format!("{letter}{i}")).collect();
         let step = step(&symbols(nx, Node::X), &symbols(nu, Node::U)).into_iter().collect();
-        Self { state_names: names('x', nx), control_names: names('u', nu), dt, step, continuous: None }
+        Self {
+            state_names: names('x', nx),
+            control_names: names('u', nu),
+            dt,
+            step,
+            continuous: None,
+        }
     }
 
     /// The model `ẋ = rhs(x, u)`, discretised by one Runge-Kutta step of fourth order.
-    pub fn continuous(nx: usize, nu: usize, dt: f64, rhs: impl Fn(&[Expr], &[Expr]) -> Vec<Expr>) -> Self {
+    pub fn continuous(
+        nx: usize,
+        nu: usize,
+        dt: f64,
+        rhs: impl Fn(&[Expr], &[Expr]) -> Vec<Expr>,
+    ) -> Self {
         let source = Self::discrete(nx, nu, dt, &rhs);
         if source.step.outputs.len() != nx {
             // Building a controller from it reports the wrong size.
@@ -35,7 +51,8 @@ impl Model {
             let sum = ahead(&ahead(&k1, &k4, 1.0), &ahead(&k2, &k3, 1.0), 2.0);
             ahead(x, &sum, dt / 6.0)
         });
-        let continuous = Continuous { integrator: Integrator::Rk4, substeps: 1, function: source.step };
+        let continuous =
+            Continuous { integrator: Integrator::Rk4, substeps: 1, function: source.step };
         Self { continuous: Some(continuous), ..model }
     }
 }

@@ -40,11 +40,16 @@ impl Lagrangian {
     /// The gradient with the multipliers scaled by `share`.
     fn weighted_gradient(&self, g: &mut Graph, l: Layout, share: Id) -> Result<Vec<Id>> {
         let mut seeds = vec![Seed { value: self.stage.cost, weight: Id::ONE, masked: false }];
-        let multipliers = [(&self.stage.step, source::LAM, l.px()), (&self.stage.rows, source::NU, 0)];
+        let multipliers =
+            [(&self.stage.step, source::LAM, l.px()), (&self.stage.rows, source::NU, 0)];
         for (values, array, first) in multipliers {
             for (i, &value) in values.iter().enumerate() {
                 let multiplier = g.input(array, first + i);
-                seeds.push(Seed { value, weight: g.mul(share, multiplier), masked: array == source::NU });
+                seeds.push(Seed {
+                    value,
+                    weight: g.mul(share, multiplier),
+                    masked: array == source::NU,
+                });
             }
         }
         g.gradient(&seeds, &self.z)
@@ -84,15 +89,24 @@ impl Lagrangian {
         Ok((out, rows))
     }
 
-    pub fn mixed(&self, g: &mut Graph, penalties: &[(usize, [Id; 2])], by: &[Port]) -> Result<(Arc<Tape>, Vec<(Condition, Port)>)> {
+    pub fn mixed(
+        &self,
+        g: &mut Graph,
+        penalties: &[(usize, [Id; 2])],
+        by: &[Port],
+    ) -> Result<(Arc<Tape>, Vec<(Condition, Port)>)> {
         let Stage { step, rows, .. } = &self.stage;
         // Each condition's expression, and a factor that is held fixed.
         let stationarity = self.columns.iter().zip(&self.gradient);
-        let mut terms: Vec<_> = stationarity.map(|(&j, &id)| (Condition::Stationarity(j), id, Id::ONE)).collect();
+        let mut terms: Vec<_> =
+            stationarity.map(|(&j, &id)| (Condition::Stationarity(j), id, Id::ONE)).collect();
         terms.extend(step.iter().enumerate().map(|(i, &id)| (Condition::Dynamics(i), id, Id::ONE)));
         terms.extend(rows.iter().enumerate().map(|(r, &id)| (Condition::Row(r), id, Id::ONE)));
         for &(r, [linear, quadratic]) in penalties {
-            terms.extend([(Condition::Penalty(r), linear, Id::ONE), (Condition::Penalty(r), quadratic, rows[r])]);
+            terms.extend([
+                (Condition::Penalty(r), linear, Id::ONE),
+                (Condition::Penalty(r), quadratic, rows[r]),
+            ]);
         }
         let values: Vec<Id> = terms.iter().map(|term| term.1).collect();
         let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
@@ -104,4 +118,3 @@ impl Lagrangian {
         Ok((Tape::compile(g, &out).into(), entries))
     }
 }
-

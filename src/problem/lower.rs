@@ -47,13 +47,22 @@ pub struct Lowered<'a> {
 
 impl<'a> Lowered<'a> {
     pub fn new(problem: &'a Problem, layout: Layout) -> Self {
-        let offsets = problem.parameters.iter().scan(0, |at, p| Some(std::mem::replace(at, *at + p.value.len())));
+        let offsets = problem
+            .parameters
+            .iter()
+            .scan(0, |at, p| Some(std::mem::replace(at, *at + p.value.len())));
         let (graph, tables, known_tables) = (Graph::new(), Vec::new(), FxHashMap::default());
         Self { problem, layout, offsets: offsets.collect(), known_tables, graph, tables }
     }
 
     /// At the `terminal` stage there is no control, and it reads as zero.
-    fn import(&mut self, function: &Function, what: (&str, usize), scope: Scope, terminal: bool) -> Result<Vec<Id>> {
+    fn import(
+        &mut self,
+        function: &Function,
+        what: (&str, usize),
+        scope: Scope,
+        terminal: bool,
+    ) -> Result<Vec<Id>> {
         let Self { problem, layout: l, offsets, known_tables, graph, tables } = self;
         let (nx, nu) = (problem.model.nx(), l.nu);
         let mut table = |graph: &mut Graph, ids: &[Id]| {
@@ -83,7 +92,8 @@ impl<'a> Lowered<'a> {
                 Node::Stagewise(_) if (1..=l.stages()).contains(&ids.len()) => {
                     return table(graph, ids).or_else(|| {
                         // The entries are expressions: choose among them by the stage's number.
-                        let numbers: Vec<Id> = (0..ids.len()).map(|t| graph.constant(t as f64)).collect();
+                        let numbers: Vec<Id> =
+                            (0..ids.len()).map(|t| graph.constant(t as f64)).collect();
                         let stage = table(graph, &numbers)?;
                         Some(numbers.iter().zip(ids).fold(ids[0], |other, (&t, &id)| {
                             let now = graph.op(Op::Eq, &[stage, t]);
@@ -100,7 +110,8 @@ impl<'a> Lowered<'a> {
     pub fn stage(&mut self, terminal: bool) -> Result<Stage> {
         let (problem, l) = (self.problem, self.layout);
         let costs = self.import(&problem.cost, ("cost", 2), Scope::Everything, terminal)?;
-        let mut stage = Stage { cost: costs[usize::from(terminal)], step: Vec::new(), rows: Vec::new() };
+        let mut stage =
+            Stage { cost: costs[usize::from(terminal)], step: Vec::new(), rows: Vec::new() };
         for constraint in &problem.constraints {
             let what = ("constraint", constraint.rows.len());
             stage.rows.extend(self.import(&constraint.g, what, Scope::Everything, terminal)?);

@@ -125,16 +125,24 @@ impl Program {
             let position = |r, column| pattern.entries.partition_point(|&e| e < (r, column));
             out.extend(rows.iter().map(|&(r, column, id)| (id, to(2, position(r, column)))));
         }
-        let varies = g.depends(|p| ![source::VALUES, source::TABLES, source::HAS_PREV].contains(&p.array));
-        let linear_quadratic = matrices.iter().flat_map(|m| &m.0).all(|(id, _)| !varies[id.index()]);
+        let varies =
+            g.depends(|p| ![source::VALUES, source::TABLES, source::HAS_PREV].contains(&p.array));
+        let linear_quadratic =
+            matrices.iter().flat_map(|m| &m.0).all(|(id, _)| !varies[id.index()]);
         let reads_prev = g.depends(|p| p.array == source::Z && (nx..states).contains(&p.offset));
-        let rate_rows = (0..l.rows).filter(|&r| reads_prev[both[0].stage.rows[r].index()]).collect();
+        let rate_rows =
+            (0..l.rows).filter(|&r| reads_prev[both[0].stage.rows[r].index()]).collect();
 
         let tunable = problem.parameters.iter().filter(|p| p.tune).map(|p| p.value.len()).sum();
-        let tuned = |table: &[Entry]| table.iter().any(|e| matches!(e, Entry::Value(j) if *j < tunable));
-        let staged = (0..tables.len()).filter(|&k| tuned(&tables[k])).map(|k| to(source::TABLES, k));
+        let tuned =
+            |table: &[Entry]| table.iter().any(|e| matches!(e, Entry::Value(j) if *j < tunable));
+        let staged =
+            (0..tables.len()).filter(|&k| tuned(&tables[k])).map(|k| to(source::TABLES, k));
         let theta: Vec<Port> = (0..tunable).map(|j| to(source::VALUES, j)).chain(staged).collect();
-        let references: Vec<Port> = (0..nx).map(|i| to(source::X_REF, i)).chain((0..nu).map(|i| to(source::U_REF, i))).collect();
+        let references: Vec<Port> = (0..nx)
+            .map(|i| to(source::X_REF, i))
+            .chain((0..nu).map(|i| to(source::U_REF, i)))
+            .collect();
         let mut mixed = |by: &[Port]| -> Result<Mixed> {
             let (a, b) = (both[0].mixed(g, &penalties, by)?, both[1].mixed(g, &penalties, by)?);
             Ok(Mixed { tapes: [a.0, b.0], entries: [a.1, b.1] })
@@ -147,7 +155,10 @@ impl Program {
         for (r, row) in problem.rows().enumerate() {
             row.stages.iter().flat_map(|&[a, b]| a..b).for_each(|t| used[t * l.rows + r] = true);
         }
-        let penalty_outputs: Outputs = penalties.iter().flat_map(|&(r, ids)| [0, 1].map(|k| (ids[k], to(0, 2 * r + k)))).collect();
+        let penalty_outputs: Outputs = penalties
+            .iter()
+            .flat_map(|&(r, ids)| [0, 1].map(|k| (ids[k], to(0, 2 * r + k))))
+            .collect();
         Ok(Self {
             layout: l,
             pattern,

@@ -80,7 +80,10 @@ pub struct Problem {
 }
 
 fn ensure_count(name: &str, value: usize, limit: usize) -> Result<()> {
-    ensure!((1..=limit).contains(&value), "{name} must be from 1 to the limit of {limit}, got {value}");
+    ensure!(
+        (1..=limit).contains(&value),
+        "{name} must be from 1 to the limit of {limit}, got {value}"
+    );
     Ok(())
 }
 
@@ -115,17 +118,27 @@ impl Problem {
         ensure_count("horizon", self.horizon, limits::HORIZON)?;
         ensure_count("max_iterations", self.max_iterations, limits::ITERATIONS)?;
         let tolerance = self.tolerance;
-        ensure!(tolerance > 0.0 && tolerance < 1.0, "tolerance must lie in (0, 1), got {tolerance}");
+        ensure!(
+            tolerance > 0.0 && tolerance < 1.0,
+            "tolerance must lie in (0, 1), got {tolerance}"
+        );
         ensure!(
             self.qp_solver == QpSolver::Riccati || cfg!(feature = "osqp"),
             "qp_solver is osqp, but this build lacks the cargo feature of that name"
         );
         let rows = self.rows().count();
-        ensure!(rows <= limits::ROWS, "{rows} constraint rows exceed the limit of {}", limits::ROWS);
+        ensure!(
+            rows <= limits::ROWS,
+            "{rows} constraint rows exceed the limit of {}",
+            limits::ROWS
+        );
         for Row { name, stages } in self.rows() {
             let ordered = stages.iter().flatten().is_sorted();
             let inside = stages.iter().all(|[_, end]| *end <= self.horizon + 1);
-            ensure!(ordered && inside, "the stages of {name} must be in order and within the horizon");
+            ensure!(
+                ordered && inside,
+                "the stages of {name} must be in order and within the horizon"
+            );
         }
         let entries: usize = self.parameters.iter().map(|p| p.value.len()).sum();
         let limit = limits::PARAMETERS;
@@ -135,7 +148,10 @@ impl Problem {
             ensure!(names.insert(&parameter.name), "two parameters are named {:?}", parameter.name);
             parameter.validate()?;
         }
-        ensure!(self.parameters.is_sorted_by_key(|p| !p.tune), "tunable parameters must come first");
+        ensure!(
+            self.parameters.is_sorted_by_key(|p| !p.tune),
+            "tunable parameters must come first"
+        );
         Ok(())
     }
 }

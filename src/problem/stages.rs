@@ -71,7 +71,8 @@ fn matrix_targets(qp: &mut Qp) -> [(&mut [f64], usize); 3] {
 impl MixedValues {
     pub fn new(mixed: &Mixed, horizon: usize) -> Self {
         let width = mixed.entries[0].len().max(mixed.entries[1].len());
-        let (evaluators, mut values) = (evaluators(&mixed.tapes, horizon), vec![0.0; (horizon + 1) * width]);
+        let (evaluators, mut values) =
+            (evaluators(&mixed.tapes, horizon), vec![0.0; (horizon + 1) * width]);
         evaluators.iter().for_each(|e| e.write_fixed(&mut [(&mut values, width)]));
         Self { evaluators, width, values }
     }
@@ -114,10 +115,11 @@ impl Stages {
         values.clone_into(&mut self.inputs.values);
         for (k, table) in program.tables.iter().enumerate() {
             for t in 0..l.stages() {
-                self.inputs.tables[t * program.tables.len() + k] = match table[t.min(table.len() - 1)] {
-                    Entry::Constant(value) => value,
-                    Entry::Value(j) => values[j],
-                };
+                self.inputs.tables[t * program.tables.len() + k] =
+                    match table[t.min(table.len() - 1)] {
+                        Entry::Constant(value) => value,
+                        Entry::Value(j) => values[j],
+                    };
             }
         }
         let target = (qp.penalty.as_flattened_mut(), 2 * l.rows);
@@ -128,7 +130,11 @@ impl Stages {
             if wrong.is_some() {
                 self.inputs.values.clear();
             }
-            ensure!(wrong.is_none(), "the penalty of {} must be finite and not negative", program.row_name(r));
+            ensure!(
+                wrong.is_none(),
+                "the penalty of {} must be finite and not negative",
+                program.row_name(r)
+            );
         }
         Ok(())
     }
@@ -146,7 +152,8 @@ impl Stages {
 
     /// The rows, as `stage · rows + row`, that do not hold in this solve. They read `−1 ≤ 0`.
     pub fn unused_rows(&self) -> impl Iterator<Item = usize> {
-        let free_rate = if self.inputs.has_prev[0] == 0.0 { &self.program.rate_rows[..] } else { &[] };
+        let free_rate =
+            if self.inputs.has_prev[0] == 0.0 { &self.program.rate_rows[..] } else { &[] };
         self.program.unused_rows.iter().chain(free_rate).copied()
     }
 
@@ -167,7 +174,8 @@ impl Stages {
         }
         let [r, c, g] = out.parts();
         let parts = [(r, l.pz()), (&c[l.px()..], l.px()), (g, l.rows), (&self.costs, 1)];
-        let first = |(data, size): (&[f64], usize)| Some(data.iter().position(|v| !v.is_finite())? / size);
+        let first =
+            |(data, size): (&[f64], usize)| Some(data.iter().position(|v| !v.is_finite())? / size);
         Err(parts.into_iter().filter_map(first).min().unwrap_or(0))
     }
 

@@ -9,14 +9,22 @@ use super::helper;
 use crate::sensitivity::Hessian;
 
 /// Copies an array row by row, if `fits` accepts its shape.
-fn read(name: &str, value: &Bound<PyAny>, fits: impl Fn(&[usize]) -> bool, expected: impl Fn() -> String) -> PyResult<Vec<f64>> {
+fn read(
+    name: &str,
+    value: &Bound<PyAny>,
+    fits: impl Fn(&[usize]) -> bool,
+    expected: impl Fn() -> String,
+) -> PyResult<Vec<f64>> {
     let array = match value.cast_exact::<PyArrayDyn<f64>>() {
         Ok(array) if array.is_c_contiguous() && array.is_aligned() => array.clone(),
         _ => helper(value.py(), "_checks", "floats")?.call1((name, value))?.cast_into()?,
     };
     if !fits(array.shape()) {
         let got = array.getattr("shape")?;
-        return Err(PyValueError::new_err(format!("{name} must have shape {}, got {got}", expected())));
+        return Err(PyValueError::new_err(format!(
+            "{name} must have shape {}, got {got}",
+            expected()
+        )));
     }
     Ok(array.to_vec()?)
 }
@@ -34,15 +42,27 @@ pub fn vector(name: &str, value: &Bound<PyAny>, size: usize) -> PyResult<Vec<f64
 }
 
 /// A matrix, or zeros for `None`.
-pub fn matrix(name: &str, value: Option<&Bound<PyAny>>, rows: usize, width: usize) -> PyResult<Vec<f64>> {
+pub fn matrix(
+    name: &str,
+    value: Option<&Bound<PyAny>>,
+    rows: usize,
+    width: usize,
+) -> PyResult<Vec<f64>> {
     let Some(value) = value else { return Ok(vec![0.0; rows * width]) };
     read(name, value, |shape| is_matrix(shape, rows, width), || format!("({rows}, {width})"))
 }
 
 /// One point, or a row for each stage.
-pub fn reference(name: &str, value: &Bound<PyAny>, rows: usize, width: usize) -> PyResult<Vec<f64>> {
+pub fn reference(
+    name: &str,
+    value: &Bound<PyAny>,
+    rows: usize,
+    width: usize,
+) -> PyResult<Vec<f64>> {
     let fits = |shape: &[usize]| is_vector(shape, width) || is_matrix(shape, rows, width);
-    read(name, value, fits, || format!("({width},) for one point or ({rows}, {width}) for all stages"))
+    read(name, value, fits, || {
+        format!("({width},) for one point or ({rows}, {width}) for all stages")
+    })
 }
 
 /// An array that the Python package has prepared and that nobody writes to.
@@ -56,6 +76,8 @@ pub fn hessian(name: &str) -> PyResult<Hessian> {
     match name {
         "exact" => Ok(Hessian::Exact),
         "gauss_newton" => Ok(Hessian::GaussNewton),
-        _ => Err(PyValueError::new_err(format!("hessian must be 'exact' or 'gauss_newton', got {name:?}"))),
+        _ => Err(PyValueError::new_err(format!(
+            "hessian must be 'exact' or 'gauss_newton', got {name:?}"
+        ))),
     }
 }

@@ -28,7 +28,8 @@ pub fn solve_many(
     let slices = arrays.iter().map(optional_slice).collect::<PyResult<Vec<_>>>()?;
     let count = warm_starts.len();
     let solve = |i: usize| {
-        let [x0, x_ref, u_ref, u_prev, values] = [0, 1, 2, 3, 4].map(|a| slices[a].map(|s| sample(s, i, count)));
+        let [x0, x_ref, u_ref, u_prev, values] =
+            [0, 1, 2, 3, 4].map(|a| slices[a].map(|s| sample(s, i, count)));
         let warm_start = warm_starts[i].as_ref().map(|solution| &solution.get().0);
         let request = Request { x0: x0.unwrap_or(&[]), x_ref, u_ref, u_prev, warm_start };
         let changed = values.map(|values| mpc.inner.with_values(values)).transpose()?;
@@ -50,8 +51,10 @@ pub fn vjp_many<'py>(
     hessian: &str,
     threads: usize,
 ) -> PyResult<Vec<Bound<'py, PyAny>>> {
-    let (x, u, count, hessian) = (x.as_slice()?, u.as_slice()?, solutions.len(), arrays::hessian(hessian)?);
-    let pull = |i: usize| solutions[i].get().0.vjp(sample(x, i, count), sample(u, i, count), hessian);
+    let (x, u, count, hessian) =
+        (x.as_slice()?, u.as_slice()?, solutions.len(), arrays::hessian(hessian)?);
+    let pull =
+        |i: usize| solutions[i].get().0.vjp(sample(x, i, count), sample(u, i, count), hessian);
     let results = released(py, || map_on_threads(count, threads, &mut interrupt(None), pull))?;
     let convert = |result: crate::Result<_>| match result {
         Ok(found) => pullback(py, found),

@@ -25,7 +25,8 @@ impl Dynamics {
         let [nx, nu] = self.0.sizes;
         let (x, u) = (arrays::vector("x", x, nx)?, arrays::vector("u", u, nu)?);
         crate::error::ensure_finite("x", &x).and(crate::error::ensure_finite("u", &u))?;
-        let (tape, size) = if jacobian { (&self.0.jacobian, nx * (nx + nu)) } else { (&self.0.step, nx) };
+        let (tape, size) =
+            if jacobian { (&self.0.jacobian, nx * (nx + nu)) } else { (&self.0.step, nx) };
         let (mut evaluator, mut out) = (Evaluator::new(tape, 0..1), vec![0.0; size]);
         evaluator.write_fixed(&mut [(&mut out, 0)]);
         evaluator.run(&[(&x, 0), (&u, 0)], &mut [(&mut out, 0)]);
@@ -40,12 +41,20 @@ impl Dynamics {
         released(py, || closed_loop::Dynamics::new(&parse(function)?, [nx, nu], &[]).map(Self))
     }
 
-    fn step<'py>(&self, x: &Bound<'py, PyAny>, u: &Bound<PyAny>) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    fn step<'py>(
+        &self,
+        x: &Bound<'py, PyAny>,
+        u: &Bound<PyAny>,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         Ok(self.evaluate(false, x, u)?.into_pyarray(x.py()))
     }
 
     /// `[A B]`
-    fn jacobian<'py>(&self, x: &Bound<'py, PyAny>, u: &Bound<PyAny>) -> PyResult<Bound<'py, PyArray2<f64>>> {
+    fn jacobian<'py>(
+        &self,
+        x: &Bound<'py, PyAny>,
+        u: &Bound<PyAny>,
+    ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let [nx, nu] = self.0.sizes;
         self.evaluate(true, x, u)?.into_pyarray(x.py()).reshape([nx, nx + nu])
     }
@@ -78,8 +87,21 @@ impl Plant for Foreign<'_> {
         Python::attach(|py| unpack(self.0.bind(py).call_method0("start")?, x, measured))
     }
 
-    fn step(&mut self, k: usize, _: &[f64], u: &mut [f64], next: &mut [f64], measured: &mut [f64]) -> Result<()> {
-        Python::attach(|py| unpack(self.0.bind(py).call_method1("step", (k, PyArray1::from_slice(py, u)))?, next, measured))
+    fn step(
+        &mut self,
+        k: usize,
+        _: &[f64],
+        u: &mut [f64],
+        next: &mut [f64],
+        measured: &mut [f64],
+    ) -> Result<()> {
+        Python::attach(|py| {
+            unpack(
+                self.0.bind(py).call_method1("step", (k, PyArray1::from_slice(py, u)))?,
+                next,
+                measured,
+            )
+        })
     }
 }
 
@@ -134,16 +156,22 @@ pub fn run<'py>(
 ) -> PyResult<Bound<'py, PyDict>> {
     let (py, task, dynamics) = (mpc.py(), task.task()?, &source.dynamics.get().0);
     let hessian = hessian.map(arrays::hessian).transpose()?;
-    let setup = ClosedLoop { controller: &mpc.get().inner, task: &task, loss: &loss.0, dynamics, hessian };
-    let noise = [optional_slice(&source.process_noise)?, optional_slice(&source.measurement_noise)?];
-    let (log, foreign) = (optional_slice(&source.logged_x)?.zip(optional_slice(&source.logged_u)?), &source.foreign);
+    let setup =
+        ClosedLoop { controller: &mpc.get().inner, task: &task, loss: &loss.0, dynamics, hessian };
+    let noise =
+        [optional_slice(&source.process_noise)?, optional_slice(&source.measurement_noise)?];
+    let (log, foreign) =
+        (optional_slice(&source.logged_x)?.zip(optional_slice(&source.logged_u)?), &source.foreign);
     let run = released(py, || {
         let interrupt = &mut interrupt(poll.as_ref());
         match (foreign, log) {
             (Some(plant), _) => setup.run(&mut Foreign(plant), interrupt),
             (_, Some((x, u))) => {
                 let [nx, nu] = dynamics.sizes;
-                ensure!(x.len() / nx > task.steps && u.len() / nu >= task.steps, "the log is too short");
+                ensure!(
+                    x.len() / nx > task.steps && u.len() / nu >= task.steps,
+                    "the log is too short"
+                );
                 setup.run(&mut Logged { x, u }, interrupt)
             }
             _ => setup.run(&mut Simulated::new(dynamics, noise), interrupt),

@@ -33,8 +33,13 @@ impl DiffMPC {
     /// The controller with the named parameters changed. If `complete`, all tunable ones are due.
     fn with_named(&self, named: &Object, complete: bool) -> PyResult<Controller> {
         let py = named.py();
-        let values = self._description(py)?.call_method1("merged", (self._values(py), named, complete))?;
-        Ok(self.inner.with_values(&arrays::vector("parameters", &values, self.inner.values().len())?)?)
+        let values =
+            self._description(py)?.call_method1("merged", (self._values(py), named, complete))?;
+        Ok(self.inner.with_values(&arrays::vector(
+            "parameters",
+            &values,
+            self.inner.values().len(),
+        )?)?)
     }
 }
 
@@ -44,7 +49,8 @@ impl DiffMPC {
     #[pyo3(signature = (*args, **kwargs), text_signature = "(model, horizon, cost, constraints=(), tolerance=1e-08, max_iterations=500, qp_solver='riccati')")]
     fn new(args: &Bound<PyTuple>, kwargs: Option<&Bound<PyDict>>) -> PyResult<Self> {
         let py = args.py();
-        let (text, known): (String, Py<PyAny>) = helper(py, "_problem", "DiffMPC")?.call(args, kwargs)?.extract()?;
+        let (text, known): (String, Py<PyAny>) =
+            helper(py, "_problem", "DiffMPC")?.call(args, kwargs)?.extract()?;
         let inner = released(py, || {
             Controller::new(serde_json::from_str(&text).map_err(|e| Error::Invalid(e.to_string()))?)
         })?;
@@ -92,15 +98,23 @@ impl DiffMPC {
 
     /// Solve for each row of `x0` on threads. Each sample has its own status.
     #[pyo3(signature = (*args, **kwargs), text_signature = "($self, x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, theta=None, parameters=None, check=False, n_jobs=None)")]
-    fn solve_batch<'py>(this: &Bound<'py, Self>, args: &Bound<'py, PyTuple>, kwargs: Option<&Bound<'py, PyDict>>) -> PyResult<Object<'py>> {
-        helper(this.py(), "_batch", "solve_batch")?.call_method1("__get__", (this,))?.call(args, kwargs)
+    fn solve_batch<'py>(
+        this: &Bound<'py, Self>,
+        args: &Bound<'py, PyTuple>,
+        kwargs: Option<&Bound<'py, PyDict>>,
+    ) -> PyResult<Object<'py>> {
+        helper(this.py(), "_batch", "solve_batch")?
+            .call_method1("__get__", (this,))?
+            .call(args, kwargs)
     }
 
     /// The same controller with another `theta`: a flat vector, or values by name.
     fn with_theta(&self, theta: &Object) -> PyResult<Self> {
         Ok(self.with(match theta.cast::<PyMapping>() {
             Ok(_) => self.with_named(theta, true)?,
-            Err(_) => self.inner.with_theta(&arrays::vector("theta", theta, self.inner.theta().len())?)?,
+            Err(_) => {
+                self.inner.with_theta(&arrays::vector("theta", theta, self.inner.theta().len())?)?
+            }
         }))
     }
 
@@ -172,7 +186,8 @@ impl DiffMPC {
         if let Some(known) = self.description.get(py) {
             return Ok(known.bind(py).clone());
         }
-        let made = helper(py, "_description", "Description")?.call_method1("from_json", (self._to_json(py),))?;
+        let made = helper(py, "_description", "Description")?
+            .call_method1("from_json", (self._to_json(py),))?;
         Ok(self.description.get_or_init(py, || made.unbind()).bind(py).clone())
     }
 
@@ -185,7 +200,11 @@ impl DiffMPC {
         let (model, l) = (&program.problem.model, program.layout);
         format!(
             "<DiffMPC: {} states, {} controls, horizon {}, {} constraint rows, {} tunable>",
-            model.nx(), l.nu, l.horizon, l.rows, program.tunable
+            model.nx(),
+            l.nu,
+            l.horizon,
+            l.rows,
+            program.tunable
         )
     }
 

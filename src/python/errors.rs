@@ -30,7 +30,9 @@ impl From<Error> for PyErr {
                 Status::Infeasible { constraint, stage } => {
                     ("InfeasibleError", status.name(), step, Some(constraint), Some(stage))
                 }
-                Status::NotFinite { stage } => ("SolveError", status.name(), step, None, Some(stage)),
+                Status::NotFinite { stage } => {
+                    ("SolveError", status.name(), step, None, Some(stage))
+                }
                 _ => ("SolveError", status.name(), step, None, None),
             },
             Error::NoDerivative { step } => ("SolveError", "no_derivative", step, None, None),

@@ -22,8 +22,16 @@ pub fn pullback<'py>(py: Python<'py>, p: Pullback) -> PyResult<Bound<'py, PyAny>
         let shape = [data.len() / width, width];
         data.into_pyarray(py).reshape(shape)
     };
-    let (x0, theta, u_prev) = (p.x0.into_pyarray(py), p.theta.into_pyarray(py), p.u_prev.into_pyarray(py));
-    helper(py, "_derivatives", "Pullback")?.call1((x0, theta, rows(p.x_ref, nx)?, rows(p.u_ref, nu)?, u_prev, p.one_sided))
+    let (x0, theta, u_prev) =
+        (p.x0.into_pyarray(py), p.theta.into_pyarray(py), p.u_prev.into_pyarray(py));
+    helper(py, "_derivatives", "Pullback")?.call1((
+        x0,
+        theta,
+        rows(p.x_ref, nx)?,
+        rows(p.u_ref, nu)?,
+        u_prev,
+        p.one_sided,
+    ))
 }
 
 #[pymethods]
@@ -87,13 +95,20 @@ impl Solution {
     fn jacobian<'py>(&self, py: Python<'py>, hessian: &str) -> PyResult<Bound<'py, PyAny>> {
         let hessian = arrays::hessian(hessian)?;
         let j = released(py, || self.0.jacobian(hessian))?;
-        let [x0, theta, prev] = [j.du0_dx0, j.du0_dtheta, j.du0_du_prev].map(|m| m.into_pyarray(py));
+        let [x0, theta, prev] =
+            [j.du0_dx0, j.du0_dtheta, j.du0_du_prev].map(|m| m.into_pyarray(py));
         helper(py, "_derivatives", "Jacobian")?.call1((x0, theta, prev, j.one_sided))
     }
 
     /// Pull cotangents of the planned states `x` and controls `u` back to the inputs.
     #[pyo3(signature = (x=None, u=None, hessian="exact"))]
-    fn vjp<'py>(&self, py: Python<'py>, x: Option<&Bound<PyAny>>, u: Option<&Bound<PyAny>>, hessian: &str) -> PyResult<Bound<'py, PyAny>> {
+    fn vjp<'py>(
+        &self,
+        py: Python<'py>,
+        x: Option<&Bound<PyAny>>,
+        u: Option<&Bound<PyAny>>,
+        hessian: &str,
+    ) -> PyResult<Bound<'py, PyAny>> {
         if x.is_none() && u.is_none() {
             return Err(PyTypeError::new_err("vjp needs a cotangent: x, u or both"));
         }
@@ -110,6 +125,10 @@ impl Solution {
     fn __repr__(&self) -> String {
         let s = &self.0;
         let (status, iterations) = (s.status().name(), s.iterations());
-        format!("<Solution: {status} in {iterations} iterations, cost {:.6e}, u0 {:.6?}>", s.cost(), s.u0())
+        format!(
+            "<Solution: {status} in {iterations} iterations, cost {:.6e}, u0 {:.6?}>",
+            s.cost(),
+            s.u0()
+        )
     }
 }

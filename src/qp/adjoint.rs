@@ -8,6 +8,12 @@ const REFINEMENTS: usize = 8;
 /// The shift that stands in for curvature where a later control has none.
 const TIE_BREAK: f64 = 1e-9;
 
+/// The sum of squares over the stages, with `weight(scale)` for each entry of a stage.
+fn squared_norm(stages: &[f64], scales: &[f64], weight: impl Fn(f64) -> f64) -> f64 {
+    let column = |j: usize| stages[j..].iter().step_by(scales.len()).map(|v| v * v).sum::<f64>();
+    scales.iter().enumerate().map(|(j, &scale)| weight(scale) * column(j)).sum()
+}
+
 impl Solver {
     /// Factors the auxiliary problem on `states`, unless the last solve has left just that.
     fn factor_active(&mut self, qp: &Qp) -> Inertia {
@@ -34,28 +40,41 @@ impl Solver {
     }
 
     /// Solves the auxiliary problem for a unit term on each first control, into `out`.
-    /// `term` is scratch. Returns whether the solutions exist.
-    pub fn first_control_adjoints(&mut self, qp: &mut Qp, term: &mut Point, out: &mut [Point]) -> bool {
+    /// Of their multipliers only the first costate is due, unless `multipliers` asks for all.
+    /// `term` is scratch, and `out` must be as the last call left it. Returns whether they exist.
+    pub fn first_control_adjoints(
+        &mut self,
+        qp: &mut Qp,
+        term: &mut Point,
+        out: &mut [Point],
+        multipliers: bool,
+    ) -> bool {
         let l = qp.layout;
-        let (mut held, mut coupled) = (false, self.kkt.is_extended());
-        for (i, state) in self.states.iter().enumerate().filter(|(_, s)| **s != RowState::Inactive) {
-            held = true;
-            coupled |= *state == RowState::Active && qp.pattern.kinds[i % l.rows] != RowKind::ControlBound;
-        }
+        let held =
+            |r: usize| self.states[r..].iter().step_by(l.rows).any(|&s| s == RowState::Active);
+        let shared = |&r: &usize| qp.pattern.kinds[r] != RowKind::ControlBound;
+        let coupled = self.kkt.is_extended() || (0..l.rows).filter(shared).any(held);
         // A bound's weight stands alone on the diagonal, where it causes no rounding to refine.
-        let direct = !coupled && self.factor_active(qp) != Inertia::Singular;
+        let direct = self.factor_active(qp) != Inertia::Singular && !coupled;
+        if self.adjoints_of.0 == self.kkt.factorisations && self.adjoints_of.1 == self.states {
+            return true;
+        }
+        self.adjoints_of.0 = 0;
         for (j, out) in out.iter_mut().enumerate() {
-            let saturating = (0..l.rows).filter(|&r| self.states[r] == RowState::Active).find_map(|r| {
-                let bound = qp.pattern.kinds[r] == RowKind::ControlBound;
-                qp.row(0, r).find(|&(column, g)| bound && column == l.px() + j && g != 0.0).map(|(_, g)| (r, g))
-            });
+            let saturating =
+                (0..l.rows).filter(|&r| self.states[r] == RowState::Active).find_map(|r| {
+                    let bound = qp.pattern.kinds[r] == RowKind::ControlBound;
+                    qp.row(0, r)
+                        .find(|&(column, g)| bound && column == l.px() + j && g != 0.0)
+                        .map(|(_, g)| (r, g))
+                });
             if let Some((r, g)) = saturating {
                 out.clear();
                 out.nu[r] = -1.0 / g;
             } else if direct {
                 flat_mut(&mut out.z).fill(0.0);
                 flat_mut(&mut out.z)[l.px() + j] = 1.0;
-                self.kkt.solve_first_stage(qp, out, held);
+                self.kkt.solve_first_stage(qp, out, multipliers);
             } else {
                 term.clear();
                 flat_mut(&mut term.z)[l.px() + j] = 1.0;
@@ -64,6 +83,8 @@ impl Solver {
                 }
             }
         }
+        self.adjoints_of.0 = self.kkt.factorisations;
+        self.adjoints_of.1.copy_from_slice(&self.states);
         true
     }
 
@@ -87,17 +108,11 @@ impl Solver {
     }
 
     fn refine_adjoint(&mut self, qp: &Qp, term: &Point, out: &mut Point) -> bool {
-        let (l, left) = (qp.layout, &mut self.adjoint_left);
+        let left = &mut self.adjoint_left;
         let scaling = &self.scaling;
         // Sizes in the metric of the cost, so that units do not matter.
-        let primal = |p: &Point| {
-            let entries = flat(&p.z).chunks(l.pz()).flat_map(|z| z.iter().zip(&scaling.curvature));
-            entries.map(|(z, c)| z * z * c).sum::<f64>()
-        };
-        let dual = |p: &Point| {
-            let entries = p.nu.chunks(l.rows.max(1)).flat_map(|nu| nu.iter().zip(&scaling.stiffness));
-            entries.map(|(nu, s)| nu * nu / s).sum::<f64>()
-        };
+        let primal = |p: &Point| squared_norm(flat(&p.z), &scaling.curvature, |c| c);
+        let dual = |p: &Point| squared_norm(&p.nu, &scaling.stiffness, f64::recip);
         self.kkt.force.fill(0.0);
         self.kkt.solve(qp, term, out);
         left.nu.copy_from_slice(&self.kkt.slope);
@@ -112,7 +127,9 @@ impl Solver {
             axpy(&mut left.nu, 1.0, &self.kkt.slope);
             // Dependent rows trade multipliers freely, so those settle less tightly.
             let (z, nu) = (primal(out), dual(out));
-            if primal(&self.correction) <= 1e-12 * z + 1e-22 * nu && dual(&self.correction) <= 1e-10 * (z + nu) {
+            if primal(&self.correction) <= 1e-12 * z + 1e-22 * nu
+                && dual(&self.correction) <= 1e-10 * (z + nu)
+            {
                 self.kkt.force.fill(0.0);
                 return max_abs(flat(&out.lam)).is_finite();
             }

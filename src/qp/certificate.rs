@@ -34,7 +34,10 @@ impl Solver {
             if t < l.horizon {
                 for (k, &lam) in costate.iter().enumerate() {
                     axpy(&mut sum, lam, qp.dynamics(t, k));
-                    terms.iter_mut().zip(qp.dynamics(t, k)).for_each(|(s, f)| *s += (lam * f).abs());
+                    terms
+                        .iter_mut()
+                        .zip(qp.dynamics(t, k))
+                        .for_each(|(s, f)| *s += (lam * f).abs());
                 }
             }
             for j in l.px()..l.px() + l.nu {

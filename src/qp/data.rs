@@ -76,23 +76,27 @@ impl Qp {
 
     /// `out = G z`
     pub fn slopes(&self, z: &[F4], out: &mut [f64]) {
-        let (l, count, z) = (self.layout, self.pattern.entries.len(), flat(z));
+        let (l, entries) = (self.layout, &self.pattern.entries);
         out.fill(0.0);
-        for (e, &(r, column)) in self.pattern.entries.iter().enumerate() {
-            for t in 0..l.stages() {
-                out[t * l.rows + r] += self.g[t * count + e] * z[t * l.pz() + column];
+        let (mut z, mut out) = (flat(z), out);
+        for g in self.g.chunks_exact(entries.len().max(1)) {
+            for (&(r, column), g) in entries.iter().zip(g) {
+                out[r] += g * z[column];
             }
+            (z, out) = (&z[l.pz()..], &mut out[l.rows..]);
         }
     }
 
     /// `out += Gᵀ nu`
-    pub fn add_row_forces(&self, nu: &[f64], out: &mut [F4]) {
-        let (l, out) = (self.layout, flat_mut(out));
-        for (i, &nu) in nu.iter().enumerate().filter(|(_, nu)| **nu != 0.0) {
-            let (t, r) = (i as u32 / l.rows as u32, i as u32 % l.rows as u32);
-            for (column, value) in self.row(t as usize, r as usize) {
-                out[t as usize * l.pz() + column] += nu * value;
+    pub fn add_row_forces(&self, mut nu: &[f64], out: &mut [F4]) {
+        let (l, entries, mut out) = (self.layout, &self.pattern.entries, flat_mut(out));
+        for g in self.g.chunks_exact(entries.len().max(1)) {
+            for (&(r, column), g) in entries.iter().zip(g) {
+                if nu[r] != 0.0 {
+                    out[column] += nu[r] * g;
+                }
             }
+            (nu, out) = (&nu[l.rows..], &mut out[l.pz()..]);
         }
     }
 
@@ -127,7 +131,8 @@ impl Qp {
     pub fn first_not_finite(&self) -> Option<usize> {
         let l = self.layout;
         let sizes = [l.pz() * l.pz(), l.px() * l.pz(), self.pattern.entries.len()];
-        let first = |(data, size): (&[f64], usize)| data.chunks(size.max(1)).position(|c| !all_finite(c));
+        let first =
+            |(data, size): (&[f64], usize)| data.chunks(size.max(1)).position(|c| !all_finite(c));
         [flat(&self.h), flat(&self.f), &self.g].into_iter().zip(sizes).filter_map(first).min()
     }
 }
@@ -153,7 +158,8 @@ impl StageKernel for Residual<'_> {
             vecmat(isa, &flat(z)[..l.nx], (h, zv), &mut r[..xv]);
             vecmat(isa, &flat(z)[px..px + l.nu], (&h[px * zv..], zv), r);
             for v in 0..zv {
-                let diagonal = F4([0, 1, 2, 3].map(|k| h[(4 * v + k) * zv + v].0[k]));
+                let entry = |k: usize| h[(4 * v + k) * zv + v].0[k];
+                let diagonal = F4([entry(0), entry(1), entry(2), entry(3)]);
                 r[v] = isa.fma(isa.sub(qp.shift[v], diagonal), z[v], r[v]);
             }
             for v in 0..xv {

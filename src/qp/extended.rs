@@ -150,7 +150,8 @@ impl Extended {
                     self.z[[t + 1, k]] = (0..nz).fold(defect(t + 1, k), add);
                 }
             }
-            (0..nz).for_each(|i| flat_mut(&mut out.z)[t * l.pz() + padded(l, i)] = self.z[[t, i]].0);
+            (0..nz)
+                .for_each(|i| flat_mut(&mut out.z)[t * l.pz() + padded(l, i)] = self.z[[t, i]].0);
             for k in 0..nx {
                 let add = |sum, i| sum + self.cost_to_go(t, k, i) * self.z[[t, i]];
                 flat_mut(&mut out.lam)[t * l.px() + k] = (0..nx).fold(self.q[[t, k]], add).0;

@@ -101,7 +101,9 @@ impl Solver {
             if level < ANSWER_LEVEL || (slow && miss > 1.0 && level < LAST_LEVEL) {
                 level *= 100.0;
             }
-            if level > DOUBLE_LEVEL || (slow && miss <= 1.0 && level >= ANSWER_LEVEL && last_miss <= 1.0) {
+            if level > DOUBLE_LEVEL
+                || (slow && miss <= 1.0 && level >= ANSWER_LEVEL && last_miss <= 1.0)
+            {
                 self.kkt.set_extended(true);
             }
             last_miss = miss;
@@ -134,7 +136,7 @@ impl Solver {
             self.step.add(alpha, &self.correction);
             axpy(&mut self.left.nu, alpha, &self.kkt.slope);
             axpy(&mut self.far.y, alpha, &self.far.dy);
-            self.scaling.measure(&point.z, &self.step.z);
+            self.scaling.measure(qp, &point.z, &self.step.z);
             moved += alpha * self.scaling.size(&self.correction.z);
             if self.far.crossing.is_empty() {
                 return Some(moved);
@@ -157,7 +159,8 @@ impl Solver {
             curvature += self.kkt.weight(i) * slope * slope;
             // A row that only rounding moves across zero is no reason for another step.
             let end = y + self.far.dy[i];
-            let noise = self.states[i] == RowState::Inactive && end <= 1e-3 * self.tolerance * rho;
+            let margin = 1e-3 * self.tolerance * self.scaling.row_unit[i % qp.layout.rows];
+            let noise = self.states[i] == RowState::Inactive && end <= margin * rho;
             if noise {
                 self.far.dy[i] = end.min(0.0) - y;
             } else if piece(end, rho, qp.penalty[i]).0 != self.states[i] {
@@ -172,7 +175,8 @@ impl Solver {
             let bend = |&i: &usize| {
                 let (rho, y, slope) = (self.rho(level, i), self.far.y[i], self.kkt.slope[i]);
                 let nu = |y| piece(y, rho, qp.penalty[i]).1;
-                slope * (nu(y + alpha * self.far.dy[i]) - nu(y) - alpha * self.kkt.weight(i) * slope)
+                slope
+                    * (nu(y + alpha * self.far.dy[i]) - nu(y) - alpha * self.kkt.weight(i) * slope)
             };
             (alpha - 1.0) * curvature + self.far.crossing.iter().map(bend).sum::<f64>()
         };

@@ -4,7 +4,7 @@
 //! Unlike elimination, this needs no decision on the rank of state-only or dependent rows.
 
 use super::extended::Extended;
-use super::riccati::{Inertia, Riccati};
+use super::riccati::{Inertia, Residual, Riccati};
 use super::{Layout, Point, Qp};
 
 pub struct Kkt {
@@ -15,6 +15,8 @@ pub struct Kkt {
     weight: Vec<f64>,
     /// The result of the factorisation, while it is current.
     inertia: Option<Inertia>,
+    /// Counts the factorisations, so that results can be kept while theirs stands.
+    pub factorisations: u64,
     pub force: Vec<f64>,
     /// `G dz` of the last solve.
     pub slope: Vec<f64>,
@@ -29,6 +31,7 @@ impl Kkt {
             use_extended: false,
             weight: per_row.clone(),
             inertia: None,
+            factorisations: 0,
             force: per_row.clone(),
             slope: per_row,
         }
@@ -64,6 +67,7 @@ impl Kkt {
     /// Factors the system, unless nothing has changed since the last time.
     pub fn factor(&mut self, qp: &Qp) -> Inertia {
         *self.inertia.get_or_insert_with(|| {
+            self.factorisations += 1;
             if self.use_extended {
                 let extended = self.extended.get_or_insert_with(|| Extended::new(qp.layout).into());
                 extended.factor(qp, &self.weight)
@@ -80,14 +84,14 @@ impl Kkt {
         }
         out.z.copy_from_slice(&left.z);
         qp.add_row_forces(&self.force, &mut out.z);
-        self.riccati.solve(qp, Some(&left.lam), qp.layout.horizon, out);
+        self.riccati.solve(qp, Residual::Everywhere(&left.lam), out);
         self.finish_rows(qp, out);
     }
 
     /// [`Self::solve`] in `f64` for a residual, given in `out.z`, that only stage 0 has.
-    pub fn solve_first_stage(&mut self, qp: &Qp, out: &mut Point, rows: bool) {
-        self.riccati.solve(qp, None, 0, out);
-        if rows {
+    pub fn solve_first_stage(&mut self, qp: &Qp, out: &mut Point, multipliers: bool) {
+        self.riccati.solve(qp, Residual::FirstStage { costates: multipliers }, out);
+        if multipliers {
             self.finish_rows(qp, out);
         } else {
             out.nu.fill(0.0);

@@ -102,7 +102,7 @@ impl Point {
 /// that the compiler unrolls the kernels.
 macro_rules! with_sizes {
     ($layout:expr, $make:expr) => {
-        with_sizes!(@ $layout, $make, (1 1) (2 1) (3 1) (4 1) (2 2) (3 2) (4 2) (5 2) (6 2) (6 3))
+        with_sizes!(@ $layout, $make, (1 1) (2 1) (3 1) (4 1) (2 2) (3 2) (4 2) (5 2) (6 2) (6 3) (12 4) (13 4))
     };
     (@ $layout:expr, $make:expr, $(($nx:literal $nu:literal))*) => {
         match ($layout.nx, $layout.nu) {
@@ -127,6 +127,9 @@ impl<K: StageKernel, const NX: usize, const NU: usize> crate::linalg::Kernel for
 
     #[inline(always)]
     fn run<I: crate::linalg::Isa>(self, isa: I) -> K::Output {
+        if NX > 0 && !I::COMMON {
+            return crate::linalg::dispatch(Sized::<K, 0, 0>(self.0, self.1));
+        }
         let l = if NX == 0 { self.0 } else { Layout { nx: NX, nu: NU, ..self.0 } };
         self.1.run(isa, l)
     }

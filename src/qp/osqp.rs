@@ -23,7 +23,13 @@ impl Columns {
         self.0.iter().for_each(|column| indptr.push(indptr[indptr.len() - 1] + column.len()));
         let (indices, data): (Vec<_>, Vec<_>) = self.0.iter().flatten().copied().unzip();
         let ncols = self.0.len();
-        CscMatrix { nrows, ncols, indptr: indptr.into(), indices: indices.into(), data: data.into() }
+        CscMatrix {
+            nrows,
+            ncols,
+            indptr: indptr.into(),
+            indices: indices.into(),
+            data: data.into(),
+        }
     }
 }
 
@@ -83,7 +89,11 @@ fn active_set(qp: &Qp, point: &Point, base: &Point, states: &mut [RowState]) -> 
     }
     let (lower, upper): (Vec<f64>, Vec<f64>) = bounds.iter().map(|b| (b[0], b[1])).unzip();
     // A fixed interval: by default OSQP adapts by the clock, and its result would vary.
-    let settings = Settings::default().verbose(false).eps_abs(1e-7).eps_rel(1e-7).adaptive_rho_interval(Some(50));
+    let settings = Settings::default()
+        .verbose(false)
+        .eps_abs(1e-7)
+        .eps_rel(1e-7)
+        .adaptive_rho_interval(Some(50));
     let (p, a) = (p.into_csc(count), a.into_csc(bounds.len()));
     let mut problem = Problem::new(p, &q, a, &lower, &upper, &settings).ok()?;
     let solution = problem.solve().solution()?;

@@ -57,11 +57,18 @@ impl Riccati {
         with_sizes!(qp.layout, Factor { riccati: &mut *self, qp, weight })
     }
 
-    /// Turns the residual `(r, c)` in `out.z` and `defect` into the step in `out`. The residual
-    /// must be zero after stage `last`, and `None` stands for no defects.
-    pub fn solve(&mut self, qp: &Qp, defect: Option<&[F4]>, last: usize, out: &mut Point) {
-        with_sizes!(qp.layout, Solve { riccati: &mut *self, qp, defect, last, out: &mut *out });
+    /// Turns the residual in `out.z` into the step in `out`.
+    pub fn solve(&mut self, qp: &Qp, residual: Residual, out: &mut Point) {
+        with_sizes!(qp.layout, Solve { riccati: &mut *self, qp, residual, out: &mut *out });
     }
+}
+
+#[derive(Clone, Copy)]
+pub enum Residual<'a> {
+    /// At every stage, and with these defects `c`.
+    Everywhere(&'a [F4]),
+    /// Only at stage 0. Unless the `costates` are wanted, only the first is valid.
+    FirstStage { costates: bool },
 }
 
 struct Factor<'a> {
@@ -199,8 +206,7 @@ impl StageKernel for Factor<'_> {
 struct Solve<'a> {
     riccati: &'a mut Riccati,
     qp: &'a Qp,
-    defect: Option<&'a [F4]>,
-    last: usize,
+    residual: Residual<'a>,
     out: &'a mut Point,
 }
 
@@ -225,7 +231,11 @@ impl StageKernel for Solve<'_> {
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I, l: Layout) {
-        let Self { riccati: Riccati { p, k, ldl, scratch, .. }, qp, defect, last, out } = self;
+        let Self { riccati: Riccati { p, k, ldl, scratch, .. }, qp, residual, out } = self;
+        let (defect, end, costates) = match residual {
+            Residual::Everywhere(defect) => (Some(defect), l.horizon, true),
+            Residual::FirstStage { costates } => (None, 1, costates),
+        };
         let (nx, nu, xv, zv, px, pz) = (l.nx, l.nu, l.xv(), l.zv(), l.px(), l.pz());
         let (z, lam) = (&mut out.z[..], &mut out.lam[..]);
         let v = &mut scratch[..xv];
@@ -234,7 +244,7 @@ impl StageKernel for Solve<'_> {
         let dynamics = |t: usize| (&qp.f[t * px * zv..][..px * zv], zv);
 
         // Backward: `lam` takes p and the controls of `z` take k.
-        let end = (last + 1).min(l.horizon);
+
         lam[end * xv..].fill(F4::ZERO);
         lam[end * xv..][..xv].copy_from_slice(&z[end * zv..][..xv]);
         for t in (0..end).rev() {
@@ -260,7 +270,9 @@ impl StageKernel for Solve<'_> {
                 next[j] = defect.map_or(F4::ZERO, |c| c[(t + 1) * xv + j]);
             }
             matvec(isa, dynamics(t), now, next);
-            vecmat(isa, &flat(next)[..nx], cost_to_go(t + 1), &mut lam[(t + 1) * xv..][..xv]);
+            if costates {
+                vecmat(isa, &flat(next)[..nx], cost_to_go(t + 1), &mut lam[(t + 1) * xv..][..xv]);
+            }
         }
         z[l.horizon * zv + xv..].fill(F4::ZERO);
     }

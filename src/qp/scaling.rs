@@ -1,18 +1,27 @@
 //! Rough sizes of the variables and rows, which make penalties and shifts independent of units.
 
 use super::{Layout, Qp};
-use crate::linalg::{F4, flat, flat_mut, zeros};
+use crate::linalg::{F4, axpy, flat, flat_mut, zeros};
 
 /// How many steps of the dynamics pass a state's weight on to what drives it.
 const REACH: usize = 4;
+
+/// A variable counts as small if moving it by this much, in the metric of the cost, is less than 1.
+const UNIT_MOVE: f64 = 100.0;
 
 pub struct Scaling {
     /// For each variable, the cost's curvature along it.
     pub curvature: Vec<f64>,
     /// For each row, the cost's curvature along it.
     pub stiffness: Vec<f64>,
-    /// For each variable, one plus its largest magnitude in the plan.
+    /// For each variable, its unit plus its largest magnitude in the plan.
     magnitude: Vec<F4>,
+    /// 1, or less for a variable so small that tolerances would otherwise swallow it.
+    unit: Vec<f64>,
+    /// For each row, 1 or the size of its terms if that is less.
+    pub row_unit: Vec<f64>,
+    /// For each entry of `G`, its largest magnitude over the stages.
+    slopes: Vec<f64>,
     own: Vec<f64>,
     previous: Vec<f64>,
     /// The largest `F_ij²` over the stages.
@@ -22,6 +31,9 @@ pub struct Scaling {
 impl Scaling {
     pub fn new(l: Layout) -> Self {
         Self {
+            unit: vec![1.0; l.pz()],
+            row_unit: vec![1.0; l.rows],
+            slopes: Vec::new(),
             curvature: vec![0.0; l.pz()],
             stiffness: vec![0.0; l.rows],
             magnitude: zeros(l.zv()),
@@ -55,6 +67,13 @@ impl Scaling {
         let positive = self.curvature.iter().copied().filter(|c| c.is_normal());
         let least = positive.reduce(f64::min).unwrap_or(1.0);
         self.curvature.iter_mut().filter(|c| !c.is_normal()).for_each(|c| *c = least);
+        for j in l.columns() {
+            self.unit[j] = (UNIT_MOVE / self.curvature[j].sqrt()).min(1.0);
+        }
+        let count = qp.pattern.entries.len();
+        self.slopes.clear();
+        self.slopes
+            .extend((0..count).map(|e| qp.g[e..].iter().step_by(count).copied().fold(0.0, larger)));
         for r in 0..l.rows {
             let compliance = |t| qp.row(t, r).map(|(j, g)| g * g / self.curvature[j]).sum::<f64>();
             let largest = (0..l.stages()).map(compliance).fold(0.0, f64::max);
@@ -67,13 +86,23 @@ impl Scaling {
     }
 
     /// Takes the magnitudes from the plan `z + step`.
-    pub fn measure(&mut self, z: &[F4], step: &[F4]) {
+    pub fn measure(&mut self, qp: &Qp, z: &[F4], step: &[F4]) {
         let zv = self.magnitude.len();
         for (v, magnitude) in self.magnitude.iter_mut().enumerate() {
             let stages = z[v..].iter().zip(&step[v..]).step_by(zv);
-            *magnitude = stages.fold(F4::ZERO, |m, (z, step)| m.zip(z.zip(*step, |a, b| a + b), larger));
+            *magnitude =
+                stages.fold(F4::ZERO, |m, (z, step)| m.zip(z.zip(*step, |a, b| a + b), larger));
         }
-        flat_mut(&mut self.magnitude).iter_mut().for_each(|m| *m += 1.0);
+        let magnitude = flat_mut(&mut self.magnitude);
+        axpy(magnitude, 1.0, &self.unit);
+        self.row_unit.fill(0.0);
+        for (&(r, column), slope) in qp.pattern.entries.iter().zip(&self.slopes) {
+            self.row_unit[r] += slope * magnitude[column];
+        }
+        self.row_unit
+            .iter_mut()
+            .filter(|unit| !(1e-100..1.0).contains(*unit))
+            .for_each(|unit| *unit = 1.0);
     }
 
     /// The largest entry of `step`, each relative to its variable's magnitude.

@@ -32,6 +32,8 @@ pub enum Outcome {
 /// The most changes of the active set, and refinements on one set, before the fast method gives up.
 const CHANGES: usize = 10;
 const REFINEMENTS: usize = 4;
+/// How much worse an unrefined step may be than the last one whose error was measured.
+const MARGIN: f64 = 100.0;
 /// How much larger the penalties are in extended precision.
 const EXTENDED_GAIN: f64 = 1e7;
 
@@ -47,6 +49,10 @@ pub struct Solver {
     pub(super) correction: Point,
     pub(super) adjoint_left: Point,
     pub(super) far: super::far::Scratch,
+    /// A factorisation, and the relative error of an unrefined step with it.
+    first_error: (u64, f64),
+    /// The factorisation behind the last adjoints of the first control, and their active set.
+    pub(super) adjoints_of: (u64, Vec<RowState>),
 }
 
 impl Solver {
@@ -61,6 +67,8 @@ impl Solver {
             correction: Point::zeros(l),
             adjoint_left: Point::zeros(l),
             far: super::far::Scratch::new(l),
+            first_error: (0, 1.0),
+            adjoints_of: (0, vec![RowState::Inactive; l.stages() * l.rows]),
         }
     }
 
@@ -69,8 +77,10 @@ impl Solver {
         self.kkt.invalidate();
     }
 
-    pub fn reset_precision(&mut self) {
+    /// Drops all that was learnt from earlier solves.
+    pub fn forget(&mut self) {
         self.kkt.set_extended(false);
+        (self.first_error.0, self.adjoints_of.0) = (0, 0);
     }
 
     /// Adds `relative` times each variable's curvature to the Hessian's diagonal.
@@ -95,7 +105,7 @@ impl Solver {
     pub fn allowance(&self, qp: &Qp, i: usize) -> f64 {
         let row = qp.row(i / qp.layout.rows, i % qp.layout.rows);
         let terms: f64 = row.map(|(j, g)| g.abs() * self.scaling.magnitude()[j]).sum();
-        self.tolerance + 1e-14 * terms
+        self.tolerance * self.scaling.row_unit[i % qp.layout.rows] + 1e-14 * terms
     }
 
     /// Sets the rows of the linear system from their states, at the end of the step so far.
@@ -124,15 +134,17 @@ impl Solver {
     /// Flips the rows whose value or multiplier contradicts their state. Returns whether any did,
     /// and else whether every active row is met to within its allowance plus `slack`.
     fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (bool, bool) {
-        let margin = 1e-3 * self.tolerance;
         let (mut changed, mut met) = (false, true);
         for i in 0..self.states.len() {
             let (g, state) = (self.left.nu[i], self.states[i]);
-            if state == RowState::Inactive && g <= margin {
+            if state == RowState::Inactive && g <= 0.0 {
                 continue;
             }
+            let unit = self.scaling.row_unit[(i as u32 % qp.layout.rows as u32) as usize];
+            let margin = 1e-3 * self.tolerance * unit;
             let (nu, linear) = (nu[i] + self.step.nu[i], qp.penalty[i][0]);
             self.states[i] = match state {
+                RowState::Inactive if g <= margin => RowState::Inactive,
                 RowState::Inactive if linear == 0.0 => RowState::Exceeded,
                 RowState::Inactive => RowState::Active,
                 RowState::Active if nu < 0.0 => RowState::Inactive,
@@ -142,7 +154,7 @@ impl Solver {
                 unchanged => unchanged,
             };
             changed |= self.states[i] != state;
-            if state == RowState::Active && g.abs() > self.tolerance + slack {
+            if state == RowState::Active && g.abs() > (self.tolerance + slack) * unit {
                 met &= g.abs() <= self.allowance(qp, i);
             }
         }
@@ -155,7 +167,7 @@ impl Solver {
     /// iteration removes at no cost.
     pub fn solve_near(&mut self, qp: &Qp, point: &Point, base: &Point, refine: bool) -> Outcome {
         self.kkt.set_extended(false);
-        let (mut changes, mut refinements) = (0, 0);
+        let (mut changes, mut refinements, mut first_size) = (0, 0, 0.0);
         while changes <= CHANGES {
             if refinements == 0 {
                 self.step.nu.fill(0.0);
@@ -174,16 +186,32 @@ impl Solver {
             }
             // Whatever is NaN in the system reaches the first multiplier or the last state.
             let (l, step) = (qp.layout, &self.step);
-            if !all_finite(flat(&step.lam[..l.xv()])) || !all_finite(flat(&step.z[l.horizon * l.zv()..])) {
+            if !all_finite(flat(&step.lam[..l.xv()]))
+                || !all_finite(flat(&step.z[l.horizon * l.zv()..]))
+            {
                 return Outcome::Failed;
             }
             axpy(&mut self.left.nu, 1.0, &self.kkt.slope);
-            self.scaling.measure(&point.z, &self.step.z);
-            let size = self.scaling.size(if refinements == 0 { &self.step.z } else { &self.correction.z });
-            let (changed, met) = self.review_rows(qp, &point.nu, if refine { 0.0 } else { 1e-4 * size });
+            self.scaling.measure(qp, &point.z, &self.step.z);
+            let size =
+                self.scaling.size(if refinements == 0 { &self.step.z } else { &self.correction.z });
+            let (changed, met) =
+                self.review_rows(qp, &point.nu, if refine { 0.0 } else { 1e-4 * size });
+            let error = match refinements {
+                0 if self.first_error.0 == self.kkt.factorisations => size * self.first_error.1,
+                0 => f64::INFINITY,
+                _ => size,
+            };
+            match refinements {
+                0 => first_size = size,
+                1 => {
+                    self.first_error = (self.kkt.factorisations, MARGIN * size / first_size + 1e-9)
+                }
+                _ => {}
+            }
             if changed {
                 (changes, refinements) = (changes + 1, 0);
-            } else if met && (!refine || (refinements > 0 && size <= self.tolerance)) {
+            } else if met && (!refine || error <= self.tolerance) {
                 return Outcome::Solved;
             } else if refinements < REFINEMENTS {
                 refinements += 1;

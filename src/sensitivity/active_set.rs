@@ -8,7 +8,7 @@
 use crate::qp::{Qp, RowState};
 use crate::sqp::Workspace;
 
-/// A row this close to its bound counts as on it.
+/// A row this close to its bound, in its own unit, counts as on it.
 const ON_BOUND: f64 = 1e-10;
 
 fn opposite(qp: &Qp, t: usize, a: usize, b: usize) -> bool {
@@ -24,15 +24,25 @@ pub fn extract(ws: &mut Workspace) -> bool {
     let (qp, solver, rows) = (&ws.qp, &mut ws.solver, ws.qp.layout.rows);
     solver.states.copy_from_slice(&ws.iterate.states);
     let (g, nu) = (&solver.left.nu, &ws.iterate.point.nu);
+    if !ws.linearised {
+        solver.step.clear();
+        solver.scaling.measure(qp, &ws.iterate.point.z, &solver.step.z);
+    }
     let mut weak = false;
     for i in (0..g.len()).filter(|&i| g[i] >= -ON_BOUND) {
         let (t, r) = (i / rows, i % rows);
-        if nu[i] > ON_BOUND * solver.scaling.stiffness[r] || g[i] > ON_BOUND {
+        let near = |r: usize| ON_BOUND * solver.scaling.row_unit[r];
+        if nu[i] > near(r) * solver.scaling.stiffness[r] || g[i].abs() > near(r) {
             continue;
         }
-        let hard_on_bound = |r: usize| g[t * rows + r] >= -ON_BOUND && qp.penalty[t * rows + r][0].is_infinite();
-        match (0..rows).find(|&other| hard_on_bound(r) && hard_on_bound(other) && opposite(qp, t, r, other)) {
-            Some(other) if solver.states[t * rows + other] != RowState::Active => solver.states[i] = RowState::Active,
+        let hard_on_bound =
+            |r: usize| g[t * rows + r] >= -near(r) && qp.penalty[t * rows + r][0].is_infinite();
+        match (0..rows)
+            .find(|&other| hard_on_bound(r) && hard_on_bound(other) && opposite(qp, t, r, other))
+        {
+            Some(other) if solver.states[t * rows + other] != RowState::Active => {
+                solver.states[i] = RowState::Active
+            }
             Some(_) => {}
             None => weak = true,
         }

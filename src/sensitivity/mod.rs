@@ -10,12 +10,14 @@
 //! So the Jacobian of `u_0` takes `nu` solves with one factorisation, whatever the size of `theta`.
 
 mod active_set;
+mod contraction;
 
 use crate::linalg::{all_finite, flat};
-use crate::problem::program::{Condition, Mixed, source};
-use crate::problem::{Entry, MixedValues, Program};
-use crate::qp::{Point, RowState};
+use crate::problem::program::{Condition, source};
+use crate::problem::{MixedValues, Program};
+use crate::qp::Point;
 use crate::sqp::Workspace;
+use contraction::{contract, theta_gradient};
 
 /// The Hessian in the auxiliary problem.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -32,6 +34,8 @@ pub struct Sensitivity {
     by_theta: MixedValues,
     term: Point,
     adjoints: Vec<Point>,
+    /// Whether `theta` enters the dynamics or the rows, so that the adjoints' multipliers count.
+    multipliers: bool,
     /// `nu × nx`, where the states count the previous control if the problem reads it.
     pub du0_dx0: Vec<f64>,
     /// `nu × P`
@@ -58,48 +62,6 @@ pub struct Pullback {
     pub one_sided: bool,
 }
 
-/// Calls `add(input, stage, term)` for each term of `aᵀ ∂R/∂input`.
-#[inline(always)]
-fn contract(ws: &Workspace, mixed: &Mixed, values: &MixedValues, a: &Point, mut add: impl FnMut(crate::expr::Port, usize, f64)) {
-    let l = ws.qp.layout;
-    let [z, lam, nu] = a.parts();
-    for (entries, stages) in mixed.entries.iter().zip([0..l.horizon, l.horizon..l.stages()]) {
-        for t in stages {
-            let z = &z[t * l.pz()..][..l.pz()];
-            for (&(condition, input), value) in entries.iter().zip(&values.values[t * values.width..]) {
-                let factor = match condition {
-                    Condition::Stationarity(j) => z[j],
-                    Condition::Dynamics(i) => lam[(t + 1) * l.px() + i],
-                    Condition::Row(r) => nu[t * l.rows + r],
-                    Condition::Penalty(r) if ws.solver.states[t * l.rows + r] == RowState::Exceeded => {
-                        ws.qp.row(t, r).map(|(j, g)| g * z[j]).sum()
-                    }
-                    Condition::Penalty(_) => 0.0,
-                };
-                // A row that does not hold here may be NaN.
-                if factor != 0.0 {
-                    add(input, t, factor * value);
-                }
-            }
-        }
-    }
-}
-
-fn theta_gradient(ws: &Workspace, values: &MixedValues, a: &Point, out: &mut [f64]) {
-    let program = &*ws.stages.program;
-    out.fill(0.0);
-    contract(ws, &program.by_theta, values, a, |input, t, term| {
-        if input.array == source::VALUES {
-            out[input.offset] += term;
-        } else if let table = &program.tables[input.offset]
-            && let Entry::Value(j) = table[t.min(table.len() - 1)]
-            && let Some(entry) = out.get_mut(j)
-        {
-            *entry += term;
-        }
-    });
-}
-
 impl Sensitivity {
     pub fn new(program: &Program) -> Self {
         let l = program.layout;
@@ -107,6 +69,9 @@ impl Sensitivity {
             by_theta: MixedValues::new(&program.by_theta, l.horizon),
             term: Point::zeros(l),
             adjoints: vec![Point::zeros(l); l.nu],
+            multipliers: program.by_theta.entries.iter().flatten().any(|(condition, _)| {
+                matches!(condition, Condition::Dynamics(_) | Condition::Row(_))
+            }),
             du0_dx0: vec![0.0; l.nu * l.nx],
             du0_dtheta: vec![0.0; l.nu * program.tunable],
             one_sided: false,
@@ -126,7 +91,12 @@ impl Sensitivity {
     /// Computes the Jacobians of `u_0`. Returns whether they exist.
     pub fn first_control(&mut self, ws: &mut Workspace, hessian: Hessian) -> bool {
         self.prepare(ws, hessian);
-        if !ws.solver.first_control_adjoints(&mut ws.qp, &mut self.term, &mut self.adjoints) {
+        if !ws.solver.first_control_adjoints(
+            &mut ws.qp,
+            &mut self.term,
+            &mut self.adjoints,
+            self.multipliers,
+        ) {
             return false;
         }
         let (nx, count) = (ws.qp.layout.nx, ws.stages.program.tunable);
@@ -138,9 +108,14 @@ impl Sensitivity {
     }
 
     /// Pulls the `cotangent` of the plan back to the inputs, if the derivative exists.
-    pub fn pull_back(&mut self, ws: &mut Workspace, hessian: Hessian, cotangent: &Point) -> Option<Pullback> {
+    pub fn pull_back(
+        &mut self,
+        ws: &mut Workspace,
+        hessian: Hessian,
+        cotangent: &Point,
+    ) -> Option<Pullback> {
         self.prepare(ws, hessian);
-        let a = &mut self.adjoints[0];
+        let a = &mut self.term;
         if !ws.solver.adjoint(&mut ws.qp, cotangent, a) {
             return None;
         }
@@ -157,10 +132,13 @@ impl Sensitivity {
         theta_gradient(ws, &self.by_theta, a, &mut out.theta);
         let mut values = MixedValues::new(&program.by_reference, l.horizon);
         ws.stages.mixed(&ws.iterate.point, &mut values);
-        contract(ws, &program.by_reference, &values, a, |input, t, term| match input.array {
-            source::X_REF => out.x_ref[t * nx + input.offset] += term,
-            _ => out.u_ref[t * l.nu + input.offset] += term,
-        });
+        for (input, terms) in contract(ws, &program.by_reference, &values, a) {
+            let (to, width) = match input.array {
+                source::X_REF => (&mut out.x_ref, nx),
+                _ => (&mut out.u_ref, l.nu),
+            };
+            terms.each(|t, term| to[t * width + input.offset] += term);
+        }
         [&out.x0, &out.theta, &out.x_ref, &out.u_ref].iter().all(|v| all_finite(v)).then_some(out)
     }
 }

@@ -29,7 +29,8 @@ impl Elastic {
 impl Workspace {
     fn is_elastic(&self, i: usize) -> bool {
         let r = i % self.qp.layout.rows;
-        self.qp.pattern.kinds[r] == RowKind::General && self.stages.program.soft_rows.binary_search(&r).is_err()
+        self.qp.pattern.kinds[r] == RowKind::General
+            && self.stages.program.soft_rows.binary_search(&r).is_err()
     }
 
     fn set_elastic_penalties(&mut self, penalty: impl Fn(&Self, usize) -> f64) {

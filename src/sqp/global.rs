@@ -39,7 +39,11 @@ impl Workspace {
     }
 
     /// Solves the QP with the Hessian nearest to the exact one that lets it be solved.
-    fn find_step(&mut self, curvatures: &[f64], last_shift: f64) -> Result<(Outcome, Convexified), Status> {
+    fn find_step(
+        &mut self,
+        curvatures: &[f64],
+        last_shift: f64,
+    ) -> Result<(Outcome, Convexified), Status> {
         let linear_quadratic = self.stages.program.linear_quadratic;
         let mut used = Convexified { curvature: 1.0, shift: 0.0 };
         for &curvature in if linear_quadratic { &[1.0] } else { curvatures } {
@@ -83,7 +87,8 @@ impl Workspace {
             // takes only the Gauss-Newton one.
             let cautious = alpha < 0.1 || (osqp && self.iterations == 0);
             self.rescale |= !linear_quadratic;
-            let (outcome, used) = self.find_step(&CURVATURES[if cautious { 3 } else { 0 }..], shift)?;
+            let (outcome, used) =
+                self.find_step(&CURVATURES[if cautious { 3 } else { 0 }..], shift)?;
             shift = used.shift;
             if outcome != Outcome::Solved {
                 if linear_quadratic || !self.begin_elastic(elastic) {
@@ -112,8 +117,12 @@ impl Workspace {
                 alpha = self.line_search();
                 // Near a solution the merit function can refuse good Newton steps, through their
                 // curvature or its own rounding.
-                converged = alpha < 1.0 && used.is_exact() && self.step_size() < 0.01 && self.solve_locally(false);
-                converged |= alpha == 0.0 && self.step_size() * (1.0 + shift) <= 100.0 * self.tolerance;
+                converged = alpha < 1.0
+                    && used.is_exact()
+                    && self.step_size() < 0.01
+                    && self.solve_locally(false);
+                converged |=
+                    alpha == 0.0 && self.step_size() * (1.0 + shift) <= 100.0 * self.tolerance;
             }
             let stuck = !converged && alpha == 0.0 && cautious;
             if converged || stuck || elastic.is_due(self.iterations) {
@@ -129,7 +138,10 @@ impl Workspace {
                 } else if converged {
                     return Ok(());
                 } else if stuck && !self.begin_elastic(elastic) {
-                    return Err(self.merit.not_finite.map_or(Status::Stalled, |stage| Status::NotFinite { stage }));
+                    return Err(self
+                        .merit
+                        .not_finite
+                        .map_or(Status::Stalled, |stage| Status::NotFinite { stage }));
                 }
                 (alpha, self.linearised) = (1.0, false);
             }
@@ -138,7 +150,10 @@ impl Workspace {
 
     fn infeasible(&self, row: usize) -> Status {
         let rows = self.qp.layout.rows;
-        Status::Infeasible { constraint: self.stages.program.row_name(row % rows).into(), stage: row / rows }
+        Status::Infeasible {
+            constraint: self.stages.program.row_name(row % rows).into(),
+            stage: row / rows,
+        }
     }
 
     fn at_saddle(&mut self) -> bool {

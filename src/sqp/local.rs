@@ -36,7 +36,8 @@ impl Workspace {
                 self.linearise(1.0);
             }
             self.solver.states.copy_from_slice(&self.iterate.states);
-            let outcome = self.solver.solve_near(&self.qp, &self.iterate.point, &self.residual, false);
+            let outcome =
+                self.solver.solve_near(&self.qp, &self.iterate.point, &self.residual, false);
             let size = if outcome == Outcome::Solved { self.step_size() } else { f64::INFINITY };
             if fresh {
                 let stuck = size >= 0.8 * last_fresh;

@@ -43,14 +43,17 @@ impl Merit {
     }
 
     fn rows(&self, qp: &Qp, g: &[f64]) -> f64 {
-        let hard = g.iter().zip(&qp.penalty).zip(&self.weight.nu).filter(|((_, p), _)| p[0].is_infinite());
+        let hard =
+            g.iter().zip(&qp.penalty).zip(&self.weight.nu).filter(|((_, p), _)| p[0].is_infinite());
         hard.map(|((g, _), w)| w * g.max(0.0)).sum::<f64>() + qp.soft_cost(g)
     }
 }
 
 impl Workspace {
     fn merit(&self) -> f64 {
-        self.cost + self.merit.defects(flat(&self.residual.lam)) + self.merit.rows(&self.qp, &self.residual.nu)
+        self.cost
+            + self.merit.defects(flat(&self.residual.lam))
+            + self.merit.rows(&self.qp, &self.residual.nu)
     }
 
     /// Moves the iterate along the QP's step and returns how far: 0 if no point is better.
@@ -59,7 +62,8 @@ impl Workspace {
         self.merit.raise_weights(point, step);
         let ([r, c, g], predicted_g) = (self.residual.parts(), &self.solver.left.nu);
         // The cost's slope, from the Lagrangian's.
-        let slope = dot(r, flat(&step.z)) + dot(flat(&point.lam), c) + dot(&point.nu, g) - dot(&point.nu, predicted_g);
+        let slope = dot(r, flat(&step.z)) + dot(flat(&point.lam), c) + dot(&point.nu, g)
+            - dot(&point.nu, predicted_g);
         let start = self.merit();
         let predicted = self.cost + slope + self.merit.rows(&self.qp, predicted_g) - start;
 
@@ -71,7 +75,9 @@ impl Workspace {
             match self.stages.residual(&self.iterate.point, &mut self.residual) {
                 Ok(cost) => {
                     self.cost = cost;
-                    if self.merit() <= start + ARMIJO * alpha * predicted.min(0.0) + 1e-14 * start.abs() {
+                    if self.merit()
+                        <= start + ARMIJO * alpha * predicted.min(0.0) + 1e-14 * start.abs()
+                    {
                         self.iterate.states.copy_from_slice(&self.solver.states);
                         return alpha;
                     }

@@ -5,6 +5,7 @@
 //! one that the gradient needs.
 
 mod elastic;
+mod escape;
 mod global;
 mod local;
 mod merit;
@@ -24,16 +25,19 @@ pub use start::Predictor;
 pub struct Iterate {
     pub point: Point,
     pub states: Vec<RowState>,
+    saturation: escape::Saturation,
 }
 
 impl Iterate {
     pub fn zeros(l: qp::Layout) -> Self {
-        Self { point: Point::zeros(l), states: vec![RowState::Inactive; l.stages() * l.rows] }
+        let states = vec![RowState::Inactive; l.stages() * l.rows];
+        Self { point: Point::zeros(l), states, saturation: Default::default() }
     }
 
     pub fn copy_from(&mut self, other: &Self) {
         self.point.copy_from(&other.point);
         self.states.copy_from_slice(&other.states);
+        self.saturation = other.saturation;
     }
 }
 
@@ -63,7 +67,10 @@ pub struct Workspace {
     tolerance: f64,
     /// Whether the scaling must be taken anew from the next matrices.
     rescale: bool,
+    /// The iterations that a solve may take.
+    budget: usize,
     saved: Iterate,
+    warm_solution: Iterate,
     merit: merit::Merit,
 }
 
@@ -84,7 +91,9 @@ impl Workspace {
             cost: 0.0,
             tolerance,
             rescale: true,
+            budget: program.problem.max_iterations,
             saved: Iterate::zeros(l),
+            warm_solution: Iterate::zeros(l),
             merit: merit::Merit::new(l),
         }
     }
@@ -101,10 +110,18 @@ impl Workspace {
     }
 
     /// Stands at an earlier solution again, as its solve left the workspace.
-    pub fn restore(&mut self, solution: &Iterate, has_prev: bool) -> std::result::Result<(), Status> {
-        self.forget();
+    pub fn restore(
+        &mut self,
+        solution: &Iterate,
+        has_prev: bool,
+    ) -> std::result::Result<(), Status> {
         self.iterate.copy_from(solution);
         self.stages.set_has_prev(has_prev);
+        self.stand_at_iterate()
+    }
+
+    fn stand_at_iterate(&mut self) -> std::result::Result<(), Status> {
+        self.forget();
         self.linearised = false;
         self.evaluate()?;
         self.solver.left.nu.copy_from_slice(&self.residual.nu);
@@ -114,7 +131,7 @@ impl Workspace {
     /// Makes the next results independent of what this workspace was used for before.
     fn forget(&mut self) {
         self.rescale = true;
-        self.solver.reset_precision();
+        self.solver.forget();
     }
 
     /// Fills the QP at the iterate, with this share of the curvature of the dynamics and the rows.
@@ -153,37 +170,44 @@ impl Workspace {
     }
 
     fn out_of_iterations(&self) -> bool {
-        self.iterations >= self.stages.program.problem.max_iterations
+        self.iterations >= self.budget
     }
 
     /// Solves from the iterate, whose first state has been set.
     pub fn solve(&mut self, start: Start) -> Status {
         (self.iterations, self.linearised) = (0, false);
-        if start != Start::Continued {
+        if start == Start::Cold {
+            return self.solve_cold();
+        }
+        if start == Start::Warm {
             self.forget();
         }
         for i in self.stages.unused_rows() {
             (self.iterate.point.nu[i], self.iterate.states[i]) = (0.0, RowState::Inactive);
         }
-        if start != Start::Cold {
-            let program = &self.stages.program;
-            let newton = program.problem.qp_solver == QpSolver::Riccati && !program.linear_quadratic;
-            if self.evaluate().is_ok() {
-                if newton && self.solve_locally(start == Start::Continued) {
-                    return Status::Solved;
-                }
-                match self.solve_globally() {
-                    status @ Status::Solved => return status,
-                    status if self.out_of_iterations() => return status,
-                    _ => self.forget(),
-                }
-            }
-            // A poor warm start must not fail a problem that a cold start solves.
-        }
-        self.start_cold();
-        match self.evaluate() {
-            Ok(()) => self.solve_globally(),
+        let nonlinear = !self.stages.program.linear_quadratic;
+        let newton = nonlinear && self.stages.program.problem.qp_solver == QpSolver::Riccati;
+        let status = match self.evaluate() {
             Err(status) => status,
+            Ok(()) if newton && self.solve_locally(start == Start::Continued && !self.rescale) => {
+                Status::Solved
+            }
+            Ok(()) => self.solve_globally(),
+        };
+        if status == Status::Solved && nonlinear {
+            self.escape();
         }
+        // A poor warm start must not fail a problem that a cold start solves.
+        if status == Status::Solved || self.out_of_iterations() {
+            status
+        } else {
+            self.solve_cold()
+        }
+    }
+
+    fn solve_cold(&mut self) -> Status {
+        self.forget();
+        self.start_cold();
+        self.evaluate().map_or_else(|status| status, |()| self.solve_globally())
     }
 }

@@ -18,7 +18,8 @@ impl Workspace {
     /// that stays finite for an unstable model.
     pub(super) fn start_cold(&mut self) {
         let l = self.qp.layout;
-        let Iterate { point, states } = &mut self.iterate;
+        let Iterate { point, states, saturation } = &mut self.iterate;
+        *saturation = Default::default();
         point.lam.fill(F4::ZERO);
         point.nu.fill(0.0);
         states.fill(RowState::Inactive);
@@ -91,7 +92,7 @@ const ORDERS: usize = 6;
 
 impl Predictor {
     pub fn new(l: Layout, shifts: bool) -> Self {
-        let Iterate { point, states } = Iterate::zeros(l);
+        let Iterate { point, states, .. } = Iterate::zeros(l);
         Self { differences: vec![point; ORDERS], known: 0, states, shifts }
     }
 

@@ -115,8 +115,8 @@ def _sinc(x: Any) -> Any:
     return where(abs(y) < 0.05, series, np.sin(y) / y)
 
 
-def _filled(value: float, a: Any, dtype: Any = None, shape: Any = None) -> Any:
-    return np.full(a.shape if shape is None else shape, value, dtype=object)
+def _filled(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+    return np.full(a.shape if shape is None else shape, fill_value, dtype=object)
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -130,7 +130,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "solve": _solve,
     "inv": lambda a: _solve(a, np.eye(len(a))),
     "det": _det,
-    "zeros_like": partial(_filled, 0.0),
-    "empty_like": partial(_filled, 0.0),
-    "ones_like": partial(_filled, 1.0),
+    "full_like": _filled,
+    "zeros_like": lambda a, *args, **options: _filled(a, 0.0, *args, **options),
+    "empty_like": lambda a, *args, **options: _filled(a, 0.0, *args, **options),
+    "ones_like": lambda a, *args, **options: _filled(a, 1.0, *args, **options),
 }

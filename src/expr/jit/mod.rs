@@ -1,0 +1,119 @@
+//! A tape as x86-64 machine code, for processors with AVX2 and FMA.
+//!
+//! The code is straight-line arithmetic on one array of slots, with no call, jump or computed
+//! address. Operations that have no instruction, such as `sin`, stay with the interpreter, between
+//! the pieces of code. Both give the same bits.
+
+mod encoder;
+mod registers;
+
+use memmap2::{Mmap, MmapMut};
+
+use super::interpreter::execute;
+use super::tape::{Instruction, Tape};
+use crate::linalg::{F4, Isa};
+use registers::Allocator;
+
+#[derive(Debug)]
+enum Piece {
+    /// Where a function starts in the code.
+    Native(usize),
+    Interpreted(Instruction),
+}
+
+#[derive(Debug)]
+pub struct Machine {
+    code: Mmap,
+    pieces: Vec<Piece>,
+    /// One more than the largest slot that the code addresses.
+    slots: usize,
+}
+
+impl Machine {
+    /// `None` on other processors, and where the system forbids executable memory.
+    pub fn compile(tape: &Tape) -> Option<Self> {
+        if crate::linalg::isa_name() != "avx2" || tape.code.is_empty() {
+            return None;
+        }
+        let (mut allocator, mut pieces) = (Allocator::new(tape), Vec::new());
+        let mut start = 0;
+        for (at, instruction) in tape.code.iter().enumerate() {
+            let native = allocator.translate(at, instruction);
+            if (!native || at + 1 == tape.code.len()) && allocator.encoder.bytes().len() > start {
+                allocator.end_function();
+                pieces.push(Piece::Native(start));
+                start = allocator.encoder.bytes().len();
+            }
+            if !native {
+                pieces.push(Piece::Interpreted(*instruction));
+            }
+        }
+        let bytes = allocator.encoder.bytes();
+        let mut code = MmapMut::map_anon(bytes.len().max(1)).ok()?;
+        code[..bytes.len()].copy_from_slice(bytes);
+        Some(Self { code: code.make_exec().ok()?, pieces, slots: allocator.encoder.slots()? })
+    }
+
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    pub fn run<I: Isa>(&self, isa: I, slots: &mut [[F4; 1]]) {
+        assert!(slots.len() >= self.slots);
+        for piece in &self.pieces {
+            match piece {
+                Piece::Interpreted(instruction) => execute(isa, instruction, slots),
+                #[cfg(target_arch = "x86_64")]
+                // SAFETY: `compile` found AVX2 and FMA, and put a whole function at `start` of a
+                // mapping that can no longer be written. Only `Encoder` writes code, and it
+                // addresses nothing but the slots that it counted, which the assertion covers.
+                // So no tape, however damaged, makes the code touch other memory.
+                Piece::Native(start) => unsafe {
+                    let function: extern "sysv64" fn(*mut [F4; 1]) =
+                        std::mem::transmute(self.code.as_ptr().add(*start));
+                    function(slots.as_mut_ptr());
+                },
+                #[cfg(not(target_arch = "x86_64"))]
+                Piece::Native(start) => unreachable!("no code at {start} of {:?}", self.code),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use crate::expr::{Evaluator, Graph, Op, Port, Tape};
+
+    /// Long random tapes need spills, and their inputs reach every special case.
+    #[test]
+    fn machine_code_gives_the_bits_of_the_interpreter() {
+        use Op::*;
+        let rare = [Neg, Div, Sqrt, Select, MaskedMul, InverseOrZero, Lt, Le, Eq, Tanh, Abs, Max];
+        let special = [0.0, -0.0, 1.0, f64::INFINITY, f64::NAN];
+        let rng = &mut fastrand::Rng::with_seed(4);
+        for _ in 0..300 {
+            let mut graph = Graph::new();
+            let mut ids = graph.inputs(0, 0..8);
+            ids.extend([0.0, 1.0, -1.0, 0.3].map(|value| graph.constant(value)));
+            for _ in 0..rng.usize(1..400) {
+                let pool: &[Op] = if rng.u8(..5) == 0 { &rare } else { &[Add, Sub, Mul, Mul] };
+                let op = pool[rng.usize(..pool.len())];
+                let reach = [4, 12, 400][rng.usize(..3)].min(ids.len());
+                let operands = [(); 3].map(|()| ids[ids.len() - 1 - rng.usize(..reach)]);
+                ids.push(graph.op(op, &operands[..op.arity()]));
+            }
+            let chosen =
+                (0..40).map(|offset| (ids[rng.usize(..ids.len())], Port { array: 0, offset }));
+            let outputs: Vec<_> = chosen.collect();
+            let draw = |_| special.get(rng.usize(..60)).copied().unwrap_or_else(|| rng.f64() - 0.3);
+            let x: Vec<f64> = (0..8 * 7).map(draw).collect();
+            let run = |tape: Tape| {
+                let mut y = vec![0.0; 40 * 7];
+                Evaluator::new(&Arc::new(tape), 0..7).run(&[(&x, 8)], &mut [(&mut y, 40)]);
+                y.iter().map(|y| (!y.is_nan()).then_some(y.to_bits())).collect::<Vec<_>>()
+            };
+            let tape = || Tape::compile(&graph, &outputs);
+            assert_eq!(run(tape()), run(Tape { machine: None, ..tape() }));
+        }
+    }
+}
