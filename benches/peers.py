@@ -78,7 +78,7 @@ def closed_loop(case: Case, solve: Solve) -> Timing:
 
 
 def _program(case: Case) -> tuple[dict[str, Any], dict[str, Any], list[bool]]:
-    """The problem stage by stage, as Fatrop needs it. Its parameters are `x0`, weights, references."""
+    """The problem stage by stage, as Fatrop needs it, with `[x0, theta, x_ref]` as parameters."""
     nx, nu, T, step = case.nx, case.nu, case.horizon, step_function(case)
     x, u = ca.SX.sym("x", nx, T + 1), ca.SX.sym("u", nu, T)
     x0, theta, x_ref = (

@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
+import difftune_mpc as dm
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sparse
 
-import difftune_mpc as dm
-
-FAMILIES = ["plain", "unstable", "badly scaled", "degenerate", "dependent rows", "barely feasible", "infeasible", "soft", "round rows", "nonlinear"]
+FAMILIES = [
+    "plain",
+    "unstable",
+    "badly scaled",
+    "degenerate",
+    "dependent rows",
+    "barely feasible",
+    "infeasible",
+    "soft",
+    "round rows",
+    "nonlinear",
+]
 
 
 class Problem:
@@ -36,7 +47,11 @@ class Problem:
         self.weights[:nx] *= rng.random(nx) > 0.4 * (family == "degenerate")
         self.x0, self.x_ref = rng.normal(size=nx), 3 * rng.normal(size=(T + 1, nx))
         self.G = self._rows()
-        self.roundness = rng.uniform(0.2, 2, len(self.G)) * (rng.random(len(self.G)) < 0.5) * (family == "round rows")
+        self.roundness = (
+            rng.uniform(0.2, 2, len(self.G))
+            * (rng.random(len(self.G)) < 0.5)
+            * (family == "round rows")
+        )
         on_control, t = self.G[:, nx:].any(axis=1) | (self.roundness > 0), np.arange(T + 1)[:, None]
         self.holds = np.where(on_control, t < T, t > 0)
         slack = rng.uniform(0.01, 1, self.holds.shape)
@@ -48,11 +63,15 @@ class Problem:
         self.l[:, self.soft] -= rng.uniform(0, 3)
         self.penalty = 10 ** rng.uniform(-1, 5, 2) * [[1, 1], [1, 0], [0, 1]][rng.integers(3)]
         if family in ("barely feasible", "infeasible"):
-            margin = -(10 ** rng.uniform(-4, 0)) if family == "infeasible" else 10 ** rng.uniform(-6, -3)
+            margin = (
+                -(10 ** rng.uniform(-4, 0)) if family == "infeasible" else 10 ** rng.uniform(-6, -3)
+            )
             self.l += self._least_violation() + margin
         # Our solver sees each variable and row in its own unit, and the reference does not.
         scaled = family == "badly scaled"
-        self.unit, self.row_unit = (10 ** (scaled * rng.uniform(-3, 3, n)) for n in (nx + nu, len(self.G)))
+        self.unit, self.row_unit = (
+            10 ** (scaled * rng.uniform(-3, 3, n)) for n in (nx + nu, len(self.G))
+        )
 
     def _rows(self) -> Any:
         rng, nx, n = self.rng, self.nx, self.nx + self.nu
@@ -70,7 +89,7 @@ class Problem:
         gain = np.linalg.solve(np.eye(self.nu) + self.B.T @ P @ self.B, self.B.T @ P @ self.A)
         z = np.zeros((self.T + 1, self.nx + self.nu))
         z[0, : self.nx] = self.x0
-        for now, after in zip(z, z[1:], strict=False):
+        for now, after in pairwise(z):
             now[self.nx :] = 0.3 * self.rng.normal(size=self.nu) - gain @ now[: self.nx]
             after[: self.nx] = self.step(now[: self.nx], now[self.nx :])
         return z
@@ -84,7 +103,9 @@ class Problem:
     def matrices(self) -> tuple[Any, Any, Any, Any]:
         """`E z = e` and `C z ≤ c` on the flattened plan of a linear problem."""
         nx, n, stages = self.nx, self.nx + self.nu, self.T + 1
-        E = sparse.kron(sparse.eye(stages), np.eye(nx, n)) - sparse.kron(sparse.eye(stages, k=-1), np.hstack([self.A, self.B]))
+        E = sparse.kron(sparse.eye(stages), np.eye(nx, n)) - sparse.kron(
+            sparse.eye(stages, k=-1), np.hstack([self.A, self.B])
+        )
         C = sparse.kron(sparse.eye(stages), self.G).tocsr()[self.holds.ravel()]
         return E, np.append(self.x0, np.zeros(self.T * nx)), C, self.l[self.holds]
 
@@ -92,8 +113,12 @@ class Problem:
         """By HiGHS: the least that all rows must be loosened by, which may be negative."""
         E, e, C, c = self.matrices()
         found = scipy.optimize.linprog(
-            np.append(np.zeros(E.shape[1]), 1), sparse.hstack([C, -np.ones((len(c), 1))]), c,
-            sparse.hstack([E, np.zeros((len(e), 1))]), e, bounds=(None, None),
+            np.append(np.zeros(E.shape[1]), 1),
+            sparse.hstack([C, -np.ones((len(c), 1))]),
+            c,
+            sparse.hstack([E, np.zeros((len(e), 1))]),
+            e,
+            bounds=(None, None),
             options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
         )
         if found.status != 0:
@@ -102,7 +127,9 @@ class Problem:
 
     def solve(self, qp_solver: str = "riccati") -> dm.Solution:
         nx, unit = self.nx, self.unit
-        model = dm.Model.discrete(lambda x, u: self.step(x * unit[:nx], u * unit[nx:]) / unit[:nx], nx, self.nu, 1)
+        model = dm.Model.discrete(
+            lambda x, u: self.step(x * unit[:nx], u * unit[nx:]) / unit[:nx], nx, self.nu, 1
+        )
         l = dm.Parameter("l", self.l, tune=False, per_stage=True)
 
         def rows(chosen: Any, soft: dm.Soft | None) -> dm.Constraint:
@@ -114,5 +141,11 @@ class Problem:
 
         weights = self.weights * unit**2
         constraints = [rows(~self.soft, None), rows(self.soft, dm.Soft(*self.penalty))]
-        mpc = dm.DiffMPC(model, self.T, dm.TrackingCost(weights[:nx], weights[nx:]), constraints, qp_solver=qp_solver)
+        mpc = dm.DiffMPC(
+            model,
+            self.T,
+            dm.TrackingCost(weights[:nx], weights[nx:]),
+            constraints,
+            qp_solver=qp_solver,
+        )
         return mpc.solve(self.x0 / unit[:nx], self.x_ref / unit[:nx], check=False)

@@ -26,7 +26,7 @@ PAPERS_LEARNED = [5.01, 5.03, 5.0, 0.01, 0.01, 0.1, 0.13, 0.11, 0.09, 0.1, 0.01,
     0.01
 ] * 4
 
-FIRST_WAYPOINTS = [
+FIRST_WAYPOINTS: Any = [
     [0, 0, 0],
     [0.5, 0.4, -0.2],
     [0.8, 1, 0.5],
@@ -36,7 +36,7 @@ FIRST_WAYPOINTS = [
     [0, 0, 0],
     [1, 0.6, 0.4],
 ]
-SECOND_WAYPOINTS = [
+SECOND_WAYPOINTS: Any = [
     [0, 0, 0],
     [0.4, -0.2, 0.1],
     [0.5, -0.4, 0.5],
@@ -73,7 +73,7 @@ def controller(theta: Any) -> dm.DiffMPC:
 def train(
     duration: float = 10,
     periods: Any = range(5, 16),
-    episodes: int = 15,
+    episodes: tuple[int, int] = (15, 10),
     folder: Path | None = None,
 ) -> dict[str, dm.TuningResult]:
     """Tune from the paper's initial weights, with its rule and with the default optimizer."""
@@ -87,13 +87,13 @@ def train(
             controller(INITIAL),
             tasks,
             LOSS,
-            episodes,
+            count,
             optimizer,
             dm.rotorpy.Plant(VEHICLE),
             hessian,
             checkpoint=folder and folder / f"{type(optimizer).__name__}.checkpoint.json",
         )
-        for name, (optimizer, hessian) in settings.items()
+        for (name, (optimizer, hessian)), count in zip(settings.items(), episodes, strict=True)
     }
 
 
@@ -167,10 +167,12 @@ def main() -> None:
         for score in scores.values()
     )
     print(
-        f"\nRMSE of the trust region over that of the paper's learned weights: at most {ratios.max():.2f},"
+        "\nRMSE of the trust region over that of the paper's learned weights: at most "
+        f"{ratios.max():.2f},"
     )
     print(
-        f"and {np.exp(np.log(ratios[:5]).mean()):.2f} in the geometric mean of the Lissajous flights."
+        f"and {np.exp(np.log(ratios[:5]).mean()):.2f} in the geometric mean of the Lissajous "
+        "flights."
     )
     print(f"The RMSE's standard deviation over the seeds is at most {spread:.1%} of it.")
 

@@ -4,10 +4,9 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
+import difftune_mpc as dm
 import numpy as np
 import pytest
-
-import difftune_mpc as dm
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,9 @@ def central(function, at, step=1e-5):
     at = np.asarray(at, dtype=float)
     units = step * np.eye(at.size).reshape(-1, *at.shape)
     columns = [(np.asarray(function(at + e)) - function(at - e)) / (2 * step) for e in units]
-    return np.moveaxis(np.reshape(columns, (at.size, *np.shape(function(at)))), 0, -1).reshape(np.shape(function(at)) + at.shape)
+    return np.moveaxis(np.reshape(columns, (at.size, *np.shape(function(at)))), 0, -1).reshape(
+        np.shape(function(at)) + at.shape
+    )
 
 
 class Ipopt:
@@ -45,7 +47,13 @@ class Ipopt:
         for variables, values in [(self.x, solution.x), (self.u, solution.u)] * start_there:
             for variable, value in zip(variables, values, strict=True):
                 self.opti.set_initial(variable, value)
-        options = {"tol": 1e-11, "print_level": 0, "sb": "yes", "bound_relax_factor": 0, "mu_init": 1e-6 if start_there else 0.1}
+        options = {
+            "tol": 1e-11,
+            "print_level": 0,
+            "sb": "yes",
+            "bound_relax_factor": 0,
+            "mu_init": 1e-6 if start_there else 0.1,
+        }
         self.opti.minimize(self.cost)
         self.opti.solver("ipopt", {"print_time": False}, options)
         found = self.opti.solve()

@@ -3,9 +3,8 @@
 import os
 from pathlib import Path
 
-import numpy as np
-
 import difftune_mpc as dm
+import numpy as np
 
 
 class Unicycle:

@@ -7,11 +7,10 @@ import sys
 from pathlib import Path
 
 import cases
+import difftune_mpc as dm
 import numpy as np
 import pytest
 from independent import assert_close
-
-import difftune_mpc as dm
 
 REFERENCE = json.loads((Path(__file__).parent / "data/reference.json").read_text())
 # The final RMSE of the paper's rule, and the best of 20 of SciPy's least_squares.

@@ -1,24 +1,25 @@
 """Single solves: optimality conditions, derivatives, hard starts and failures."""
 
 import casadi as ca
+import difftune_mpc as dm
 import numpy as np
 import pytest
 from independent import Ipopt, assert_close, central, half_square
-
-import difftune_mpc as dm
 
 KINDS = ["none", "control", "state", "mixed", "all", "horizon 1", "duplicated", "equal bounds"]
 
 
 class RandomProblem:
-    """A nonlinear problem whose rows `G [x; u] ≤ l` are met by some plan, but not by the free one."""
+    """A problem whose rows `G [x; u] ≤ l` hold its plan back. Odd seeds are nonlinear."""
 
     def __init__(self, seed, kind, **options):
         rng = np.random.default_rng(seed)
         nx, nu = int(rng.integers(2, 7)), int(rng.integers(2, 4))
         A, B = np.eye(nx) + 0.2 * rng.normal(size=(nx, nx)), 0.4 * rng.normal(size=(nx, nu))
         bend = 0.05 * (seed % 2)
-        self.model = dm.Model.discrete(lambda x, u: A @ x + B @ u + bend * np.sin(x[::-1]) * u[0], nx, nu, 1)
+        self.model = dm.Model.discrete(
+            lambda x, u: A @ x + B @ u + bend * np.sin(x[::-1]) * u[0], nx, nu, 1
+        )
         self.T = 1 if kind == "horizon 1" else int(rng.integers(3, 9))
         self.x0, self.x_ref = 0.02 * rng.normal(size=nx), 3 * rng.normal(size=(self.T + 1, nx))
         self.Q, self.R = rng.uniform(0.5, 3, nx), rng.uniform(0.1, 1, nu)
@@ -31,7 +32,9 @@ class RandomProblem:
         if kind == "equal bounds":
             self.l[[0, len(G)]] = 0.01, -0.01
         constraints = [dm.LinearConstraint(self.G, self.l)] if len(G) else []
-        self.mpc = dm.DiffMPC(self.model, self.T, dm.TrackingCost(self.Q, self.R), constraints, **options)
+        self.mpc = dm.DiffMPC(
+            self.model, self.T, dm.TrackingCost(self.Q, self.R), constraints, **options
+        )
 
     def assert_optimal(self, s):
         nx, x, u, lam, nu = self.model.nx, s.x, s.u, s.costates, s.multipliers
@@ -45,7 +48,10 @@ class RandomProblem:
             assert (nu[t] >= -1e-8).all()
             assert not nu[t][~holds].any()
             assert_close(g * nu[t][holds], 0 * g, 1e-7, floor=1)
-            slope = np.append(self.Q * (x[t] - self.x_ref[t]) - lam[t], self.R * z[nx:]) + nu[t] @ self.G
+            slope = (
+                np.append(self.Q * (x[t] - self.x_ref[t]) - lam[t], self.R * z[nx:])
+                + nu[t] @ self.G
+            )
             if t < self.T:
                 assert_close(x[t + 1], self.model.step(x[t], u[t]), 1e-8, floor=1)
                 slope += lam[t + 1] @ np.hstack(self.model.jacobians(x[t], u[t]))
@@ -81,7 +87,12 @@ def test_both_back_ends_agree(seed, kind):
 @pytest.mark.parametrize("seed", range(4))
 def test_vjp_matches_central_differences(seed):
     p, rng = RandomProblem(seed, "all"), np.random.default_rng(seed)
-    inputs = {"x0": p.x0, "theta": p.mpc.theta, "x_ref": p.x_ref, "u_ref": np.zeros((p.T, p.model.nu))}
+    inputs = {
+        "x0": p.x0,
+        "theta": p.mpc.theta,
+        "x_ref": p.x_ref,
+        "u_ref": np.zeros((p.T, p.model.nu)),
+    }
     wx, wu = rng.normal(size=p.x_ref.shape), rng.normal(size=inputs["u_ref"].shape)
 
     def score(theta, **arguments):
@@ -115,7 +126,9 @@ def test_a_cart_pole_swings_up_from_a_cold_start(horizon):
     mpc = dm.DiffMPC(model, horizon, dm.TrackingCost(Q, 0.02), [dm.ControlBounds(-40, 40)])
     solution = mpc.solve([0, np.pi, 0, 0])
     assert abs(solution.x[-1, 1]) < 0.2
-    ipopt = Ipopt(lambda t, x, u: x + 0.05 * ca.vertcat(*cart_pole(x, u, ca)), [0, np.pi, 0, 0], 1, horizon)
+    ipopt = Ipopt(
+        lambda t, x, u: x + 0.05 * ca.vertcat(*cart_pole(x, u, ca)), [0, np.pi, 0, 0], 1, horizon
+    )
     ipopt.cost = sum(half_square(Q, x) for x in ipopt.x) + sum(0.01 * u**2 for u in ipopt.u)
     for u in ipopt.u:
         ipopt.hard(ca.vertcat(u - 40, -40 - u))
@@ -141,7 +154,9 @@ def test_states_that_differ_in_scale_by_a_million_give_the_same_plan():
     def plan(scale):
         model = dm.Model.continuous(lambda x, u: scale * cart_pole(x / scale, u), 4, 1, 0.05)
         limits = [dm.ControlBounds(-8, 8), dm.StateBounds(upper=scale * [0.3, np.inf, 1, np.inf])]
-        solution = dm.DiffMPC(model, 30, dm.TrackingCost(1 / scale**2, 0.1), limits).solve(scale * [0, 0.15, 0, 0])
+        solution = dm.DiffMPC(model, 30, dm.TrackingCost(1 / scale**2, 0.1), limits).solve(
+            scale * [0, 0.15, 0, 0]
+        )
         assert solution.active_set.any()
         return solution.x / scale, solution.jacobian().du0_dx0 * scale
 
@@ -161,7 +176,15 @@ def test_warm_starts_leave_the_trap_of_a_falling_quadrotor():
 
 
 @pytest.mark.parametrize("qp_solver", ["riccati", "osqp"])
-@pytest.mark.parametrize("model", [dm.systems.double_integrator(0.1), dm.Model.continuous(lambda x, u: [x[1], u[0] - 0.1 * np.sin(x[0])], 2, 1, 0.1, state_names=["p", "v"])])
+@pytest.mark.parametrize(
+    "model",
+    [
+        dm.systems.double_integrator(0.1),
+        dm.Model.continuous(
+            lambda x, u: [x[1], u[0] - 0.1 * np.sin(x[0])], 2, 1, 0.1, state_names=["p", "v"]
+        ),
+    ],
+)
 def test_an_infeasible_problem_names_the_constraint_and_the_stage(model, qp_solver):
     limits = [dm.ControlBounds(-1, 1), dm.StateBounds(upper=[np.inf, 1])]
     mpc = dm.DiffMPC(model, 10, dm.TrackingCost(1, 1), limits, qp_solver=qp_solver)
@@ -182,7 +205,9 @@ def test_soft_state_constraints_are_never_infeasible():
     for soft in (dm.Soft(linear=100), dm.Soft(quadratic=1e4), dm.Soft(1e6, 1e6)):
         limits = [dm.ControlBounds(-1, 1), dm.StateBounds(-0.2, 0.2, soft=soft)]
         mpc = dm.DiffMPC(dm.systems.unicycle(), 15, dm.TrackingCost(1, 1), limits)
-        assert mpc.solve_batch(rng.normal(size=(50, 3)) * rng.choice([0.3, 3, 30], (50, 1))).solved.all()
+        assert mpc.solve_batch(
+            rng.normal(size=(50, 3)) * rng.choice([0.3, 3, 30], (50, 1))
+        ).solved.all()
 
 
 def test_a_model_that_turns_nan_raises_and_leaves_the_controller_working():

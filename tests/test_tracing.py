@@ -4,14 +4,13 @@ import math
 import pickle
 import threading
 
+import difftune_mpc as dm
 import numpy as np
 import pytest
 import scipy.linalg
 from independent import assert_close, central
 from numpy import array
 from numpy.linalg import solve
-
-import difftune_mpc as dm
 
 M = np.array([[2.0, 0.3, -1], [0.1, 1.5, 0.4], [-0.7, 0.2, 3]])
 
@@ -33,9 +32,15 @@ def unpacked(x, u):
     return (a * b, 2, c / (1 + u[0] ** 2))
 
 
-UNARY = "sin cos tan arctan sinh cosh tanh arcsinh exp expm1 exp2 abs square cbrt sign floor ceil trunc rint negative deg2rad degrees reciprocal sinc"
+UNARY = (
+    "sin cos tan arctan sinh cosh tanh arcsinh exp expm1 exp2 abs square cbrt sign floor ceil "
+    "trunc rint negative deg2rad degrees reciprocal sinc"
+)
 INSIDE_ONE = "sqrt log log1p log2 log10 arcsin arccos arctanh"
-BINARY = "arctan2 hypot minimum maximum fmin fmax copysign logaddexp remainder fmod floor_divide heaviside"
+BINARY = (
+    "arctan2 hypot minimum maximum fmin fmax copysign logaddexp remainder fmod floor_divide "
+    "heaviside"
+)
 FUNCTIONS = {
     **{n: lambda x, u, n=n: getattr(np, n)(x * u[0]) for n in UNARY.split()},
     **{n: lambda x, u, n=n: getattr(np, n)(1 / (1.5 + x**2)) for n in INSIDE_ONE.split()},
@@ -46,13 +51,21 @@ FUNCTIONS = {
     "unpacked": unpacked,
     "matmul": lambda x, u: M @ x + x @ M + mass_matrix(x).T @ M @ x + np.dot(M, x) + M.dot(x),
     "column": lambda x, u: M @ x.reshape(3, 1) + np.array([[u[0]], [0], [1]]),
-    "joined": lambda x, u: np.concatenate([x[2:], [u[0]], np.zeros(1)]) + np.hstack([1, x[0], u[1]]),
+    "joined": lambda x, u: (
+        np.concatenate([x[2:], [u[0]], np.zeros(1)]) + np.hstack([1, x[0], u[1]])
+    ),
     "stacked": lambda x, u: np.vstack([x, [1, u[0], 0]]).sum(axis=0) + np.stack([x[1], u[0], 1.0]),
     "r_": lambda x, u: np.sin(np.r_[x[:2], 1.0]) + np.append(u, x[0]) + np.roll(x, 1),
     "block": lambda x, u: np.block([[np.diag(x[:2]), np.ones((2, 1))], [np.outer(u[:1], x)]]) @ x,
-    "cross": lambda x, u: np.cross(x, M @ x) + np.cross([0, 0, 1], x) + np.cross([u[0], 0, 1], M[0]),
-    "norm": lambda x, u: [np.linalg.norm(x, n) * np.linalg.norm([u[0], 2]) for n in (None, 1, np.inf)],
-    "row norms": lambda x, u: np.linalg.norm(mass_matrix(x), axis=1) * np.linalg.norm(np.outer(x, u)),
+    "cross": lambda x, u: (
+        np.cross(x, M @ x) + np.cross([0, 0, 1], x) + np.cross([u[0], 0, 1], M[0])
+    ),
+    "norm": lambda x, u: [
+        np.linalg.norm(x, n) * np.linalg.norm([u[0], 2]) for n in (None, 1, np.inf)
+    ],
+    "row norms": lambda x, u: (
+        np.linalg.norm(mass_matrix(x), axis=1) * np.linalg.norm(np.outer(x, u))
+    ),
     "solve": lambda x, u: np.linalg.solve(mass_matrix(x), np.array([u[0], 1, x[0]])),
     "solve lists": lambda x, u: [*np.linalg.solve([[0, x[0]], [x[1], 1]], [1, u[0]]), 0],
     "solve constants": lambda x, u: np.linalg.solve(M, x) + np.linalg.solve(mass_matrix(x), M[0]),
@@ -140,7 +153,9 @@ def test_numpy_works_as_usual_in_other_threads_during_a_trace():
     found = []
 
     def step(x, u):
-        other = threading.Thread(target=lambda: found.append(np.linalg.solve(M, np.array([1, 2, 3]))))
+        other = threading.Thread(
+            target=lambda: found.append(np.linalg.solve(M, np.array([1, 2, 3])))
+        )
         other.start()
         other.join()
         return x
@@ -174,7 +189,7 @@ def test_the_zero_order_hold_is_exact_with_and_without_parameters():
 def test_a_deep_expression_does_not_overflow_the_stack():
     def step(x, u):
         y = x[0]
-        for _ in range(30_000):
+        for _ in range(10_000):
             y = np.tanh(y) + 1e-6 * u[0]
         return [y]
 

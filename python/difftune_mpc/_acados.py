@@ -32,7 +32,8 @@ def acados_weights(mpc: DiffMPC) -> AcadosWeights:
         raise ValueError("acados_weights needs a TrackingCost whose Q and R are numbers")
     if "rate" in weights:
         raise ValueError(
-            "acados has no weight on the control's rate: add the previous control to its state, and "
+            "acados has no weight on the control's rate: add the previous control to its state, "
+            "and "
             "take the weights from mpc.parameters"
         )
     full = {

@@ -71,7 +71,7 @@ class BatchSolution(Sequence[Solution]):
         *,
         check: bool = True,
     ) -> Pullback:
-        """Each sample's `Solution.vjp`, stacked. One without a derivative raises, or else is NaN."""
+        """Each sample's `Solution.vjp`, stacked. A failed one raises, or is NaN without `check`."""
         if x is None and u is None:
             raise TypeError("vjp needs a cotangent: x, u or both")
         cotangents = self._cotangent("x", x), self._cotangent("u", u)

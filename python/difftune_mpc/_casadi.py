@@ -12,7 +12,10 @@ from ._parameter import parametric
 from ._tracing import symbolic
 
 # CasADi's operations by the name of their constant. Only the operand counts need to match.
-_SAME_NAME = "exp log sqrt sin cos tan sinh cosh tanh floor ceil fabs sign copysign fmod fmin fmax log1p expm1 hypot"
+_SAME_NAME = (
+    "exp log sqrt sin cos tan sinh cosh tanh floor ceil fabs sign copysign fmod fmin fmax log1p "
+    "expm1 hypot"
+)
 _RULES: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
     **{
@@ -59,7 +62,8 @@ def _scalar_function(inputs: list[Any], expr: Any) -> Any:
         raise ValueError("x, u and p must be distinct symbols of the same kind as expr") from error
     if function.has_free():
         raise ValueError(
-            f"expr reads {function.get_free()}, which is neither in x nor in u; pass it as p, with a p_value"
+            f"expr reads {function.get_free()}, which is neither in x nor in u; pass it as p, with "
+            "a p_value"
         )
     try:
         return function.expand()

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from ._core import LIMITS
 
-Array = NDArray[np.float64]
+# Always double precision. NumPy's stubs lose track of that in arithmetic.
+Array = NDArray[np.floating[Any]]
 T = TypeVar("T")
 
 

@@ -38,7 +38,10 @@ def _parser() -> argparse.ArgumentParser:
     own = commands.add_parser(
         "tune",
         help="tune the problem in a Python file; save the controller, history and figure",
-        description=f"FILE is run, and must define mpc and task (or tasks). It may define {', '.join(_OPTIONAL)}.",
+        description=(
+            "FILE is run, and must define mpc and task (or tasks). It may define "
+            f"{', '.join(_OPTIONAL)}."
+        ),
     )
     own.add_argument("file", type=Path, metavar="FILE")
     own.add_argument(

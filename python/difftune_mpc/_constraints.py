@@ -64,7 +64,7 @@ def _held(array: Any, horizon: int) -> Any:
 
 
 def _limit(entries: Any, values: Any) -> Scalar:
-    """One bound over the stages. Where it is infinite its row does not hold, and any number does."""
+    """One bound over the stages. Where it is infinite its row is off, so 0 stands in."""
     return stagewise([e if np.isfinite(v) else 0.0 for e, v in zip(entries, values, strict=True)])
 
 
@@ -97,7 +97,8 @@ class _Base:
                     raise ValueError(f"stages of {name} has {t}, outside a horizon of {horizon}")
                 if not any(row.holds[t] for row in rows):
                     raise ValueError(
-                        f"{name} has no row at stage {t % (horizon + 1)}: a row on the state alone holds at "
+                        f"{name} has no row at stage {t % (horizon + 1)}: a row on the state alone "
+                        "holds at "
                         f"the stages 1..{horizon}, and one with a control at 0..{horizon - 1}"
                     )
                 chosen[t] = True
@@ -234,7 +235,8 @@ class LinearConstraint(_Base):
             shape = (-1, count)
         else:
             raise ValueError(
-                f"l must have shape ({count},) like the rows of G, or (stages, {count}), got {l.shape}"
+                f"l must have shape ({count},) like the rows of G, or (stages, {count}), got "
+                f"{l.shape}"
             )
         self._l = [
             np.broadcast_to(a.reshape(shape), (len(a.reshape(shape)), count)) for a in (l, values)

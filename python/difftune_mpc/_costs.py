@@ -24,7 +24,7 @@ class BuiltCost(NamedTuple):
 
 
 class TrackingCost:
-    """`½‖x − x̄‖²_Q + ½‖u − ū‖²_R + ½‖u_t − u_{t−1}‖²_rate` at each stage, `½‖x − x̄‖²_Qf` at the end.
+    """`½‖x − x̄‖²_Q + ½‖u − ū‖²_R + ½‖Δu‖²_rate` at each stage, `½‖x − x̄‖²_Qf` at the end.
 
     A weight is a number, a diagonal or a full matrix. `Qf` is `Q` unless it is given. With
     `per_stage=True`, each stage has its own `Q` and `R`, which may come with a stage axis. Tuning

@@ -75,7 +75,8 @@ def hold(matrix: Any, dt: float) -> Any:
     squarings = math.ceil(math.log2(2 * reach))
     if (14 + squarings) * 2 * nx * nx * n > LIMITS["operations"]:
         raise ValueError(
-            f"an exact hold of {nx} states with parameters is beyond the limit; use Model.continuous"
+            f"an exact hold of {nx} states with parameters is beyond the limit; use "
+            "Model.continuous"
         )
     square = square / 2**squarings
     # `result` is the exponential minus the identity, which keeps the digits of small entries.

@@ -18,7 +18,7 @@ from ._task import Task
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GradientCheck(Tabular):
-    """`error` is the largest difference, relative to the largest entry, in units of each parameter."""
+    """`error` is the largest difference over the largest entry, each scaled by its parameter."""
 
     names: list[str]
     gradient: Array

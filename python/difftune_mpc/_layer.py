@@ -39,12 +39,13 @@ class Layer(NamedTuple):
         ]
 
     def broadcast(self, xp: Any, inputs: list[Any]) -> list[Any]:
-        """Give the inputs their full shapes in the framework `xp`, which then sums their gradients."""
+        """Broadcast in the framework `xp`, which then sums the gradients itself."""
         shapes, lead = self._shapes(), tuple(inputs[0].shape[:-1])
         for name, value, shape in zip(("x0", "theta"), inputs, shapes, strict=False):
             if len(lead) > 1 or tuple(value.shape) not in (shape, lead + shape):
                 raise ValueError(
-                    f"{name} must have shape {shape}, or one leading axis of samples, got {tuple(value.shape)}"
+                    f"{name} must have shape {shape}, or one leading axis of samples, got "
+                    f"{tuple(value.shape)}"
                 )
         for i, name in ((2, "x_ref"), (3, "u_ref")):
             axes = reference_axes(name, tuple(inputs[i].shape), lead[0] if lead else 1, *shapes[i])

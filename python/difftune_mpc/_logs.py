@@ -129,7 +129,8 @@ def _numbers(
             marks |= set(cell) & {".", ","}
             if len(marks) > 1:
                 raise ValueError(
-                    f"line {line}: {cell!r} mixes decimal points and commas in one file; drop any thousands separators"
+                    f"line {line}: {cell!r} mixes decimal points and commas in one file; drop any "
+                    "thousands separators"
                 )
             values[k, j] = value
     return [line for line, _ in table], values
@@ -140,13 +141,15 @@ def _check_times(times: Array, lines: list[int], period: float) -> None:
     steps = np.diff(times)
     for k in np.flatnonzero(np.abs(steps - period) >= period / 2):
         raise ValueError(
-            f"line {lines[k + 1]}: the time moves by {steps[k]:.6g} s, but the control period is {period} s; "
+            f"line {lines[k + 1]}: the time moves by {steps[k]:.6g} s, but the control period is "
+            f"{period} s; "
             "a row is lost, repeated or out of order, or dt is wrong"
         )
     elapsed = period * np.arange(len(times))
     for k in np.flatnonzero(np.abs(times - times[0] - elapsed) > period / 2 + 0.02 * elapsed):
         raise ValueError(
-            f"line {lines[k]}: the rows are {steps.mean():.6g} s apart, but the control period is {period} s; pass dt"
+            f"line {lines[k]}: the rows are {steps.mean():.6g} s apart, but the control period is "
+            f"{period} s; pass dt"
         )
 
 

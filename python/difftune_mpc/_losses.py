@@ -79,7 +79,7 @@ class Loss(_Base):
         return trace("the loss fn(x, u, x_ref, u_ref)", self._fn, *stage_symbols(model), size=1)[0]
 
 
-def checked_loss(loss: Any) -> _Base:
-    if not isinstance(loss, _Base | None):
+def checked_loss(loss: Any) -> TrackingLoss | Loss:
+    if not isinstance(loss, TrackingLoss | Loss | None):
         raise TypeError(f"loss must be a TrackingLoss, or a function in Loss(...), got {loss!r}")
     return TrackingLoss() if loss is None else loss

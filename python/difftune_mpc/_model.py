@@ -197,7 +197,10 @@ class Model:
         return both[:, : self.nx].copy(), both[:, self.nx :].copy()
 
     def __repr__(self) -> str:
-        return f"<Model: states {list(self.state_names)}, controls {list(self.control_names)}, dt {self.dt}>"
+        return (
+            f"<Model: states {list(self.state_names)}, controls {list(self.control_names)}, dt "
+            f"{self.dt}>"
+        )
 
     def _dynamics(self, period: float) -> _core.Dynamics:
         """The compiled step over a control period, as a plant takes it."""
@@ -208,6 +211,10 @@ class Model:
 
     def _over(self, period: float) -> Any:
         ratio = period / self.dt
+        if not 1 / _core.LIMITS["operations"] <= ratio <= _core.LIMITS["operations"]:
+            raise ValueError(
+                f"a control period of {period} s is beyond the limit for a dt of {self.dt} s"
+            )
         if round(ratio) >= 1 and math.isclose(ratio, round(ratio), rel_tol=1e-9):
             return _discretise.repeat(self._step, round(ratio))
         if self._continuous is None:

@@ -117,7 +117,8 @@ def checked_bounds(name: str, bounds: Any, shape: tuple[int, ...]) -> tuple[Arra
         )
     except (TypeError, ValueError):
         raise ValueError(
-            f"the bounds of {name} must be (lower, upper), each a number or of shape {shape}, got {bounds!r}"
+            f"the bounds of {name} must be (lower, upper), each a number or of shape {shape}, got "
+            f"{bounds!r}"
         ) from None
     if not (lower <= upper).all():
         raise ValueError(f"the bounds of {name} are crossed or NaN: {bounds}")

@@ -123,7 +123,8 @@ def source(plant: Any, model: Model, task: SampledTask, seed: int) -> Source:
     own = plant._model if isinstance(plant, NoisyPlant) else plant or model
     if (own.nx, own.nu) != (model.nx, model.nu):
         raise ValueError(
-            f"the plant has {own.nx} states and {own.nu} controls, but the controller's model has {model.nx} and {model.nu}"
+            f"the plant has {own.nx} states and {own.nu} controls, but the controller's model has "
+            f"{model.nx} and {model.nu}"
         )
     if not isinstance(plant, NoisyPlant):
         return Source(own._dynamics(task.period))

@@ -25,7 +25,8 @@ class Projection:
         rows = np.atleast_2d(check.finite("G", G))
         if rows.ndim != 2 or np.size(l) not in (1, len(rows)):
             raise ValueError(
-                f"G must be a matrix with an entry of l for each row, got the shapes {rows.shape} and {np.shape(l)}"
+                f"G must be a matrix with an entry of l for each row, got the shapes {rows.shape} "
+                f"and {np.shape(l)}"
             )
         # A plan of one step, whose state is the point to project.
         n = rows.shape[1]

@@ -152,7 +152,8 @@ def replay(
             array = check.finite(name, given)
             if (array[:, None] if array.ndim == 1 else array).shape != shape:
                 raise ValueError(
-                    f"{name} must have shape {shape} for a task of {task.steps} steps, got {array.shape}"
+                    f"{name} must have shape {shape} for a task of {task.steps} steps, got "
+                    f"{array.shape}"
                 )
             arrays.append(array)
         return Source(mpc.model._dynamics(sampled.period), logged_x=arrays[0], logged_u=arrays[1])

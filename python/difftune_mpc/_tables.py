@@ -45,7 +45,8 @@ class Table(NamedTuple):
             for i, row in enumerate(self._cells())
             for tag in ["td" if i else "th"]
         ]
-        return f"<p><b>{html.escape(self.title)}</b></p><table>{''.join(f'<tr>{r}</tr>' for r in rows)}</table>"
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<p><b>{html.escape(self.title)}</b></p><table>{body}</table>"
 
 
 class Tabular:

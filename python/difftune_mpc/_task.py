@@ -66,7 +66,7 @@ def _called(name: str, function: Callable[[float], Any], times: Array, size: int
 def _table(name: str, reference: Any, size: int, grid: tuple[int, float, int, float]) -> Table:
     """The reference at the times `k · period + t · dt` for `k ≤ steps` and `t ≤ horizon`."""
     steps, period, horizon, dt = grid
-    exact = dt / period
+    exact = min(dt / period, 1e300)
     ratio = Fraction(exact).limit_denominator(horizon)
     on_grid = abs(ratio - exact) <= 1e-12 * exact and ratio.numerator <= steps
     strides = (ratio.denominator, ratio.numerator) if on_grid else (horizon + 1, 1)
@@ -122,7 +122,7 @@ class Task:
         self.x0: Array = _kept("x0", check.vector("x0", x0))
         self.x_ref = _kept("x_ref", x_ref)
         self.steps = check.integer("steps", steps, limit="steps")
-        self.u_ref = None if u_ref is None else _kept("u_ref", u_ref)
+        self.u_ref: Any = None if u_ref is None else _kept("u_ref", u_ref)
         self.dt = None if dt is None else check.positive("dt", dt)
         if isinstance(self.x_ref, np.ndarray):
             _rows("x_ref", self.x_ref, len(self.x0))
@@ -157,7 +157,8 @@ class Task:
                 _table("u_ref", _kept("u_ref", u_ref), model.nu, grid),
             )
         schedules = [self._schedule(mpc, name, period) for name in self._parameters]
-        return SampledTask(x0, steps, period, *tables[key], period > model.dt / 2, schedules)
+        x_table, u_table = tables[key]
+        return SampledTask(x0, steps, period, x_table, u_table, period > model.dt / 2, schedules)
 
     def _schedule(self, mpc: DiffMPC, name: str, period: float) -> tuple[int, int, Array]:
         description, value = mpc._description, self._parameters[name]

@@ -89,7 +89,7 @@ class Weight:
         parameter = Parameter(self.name, np.broadcast_to(values, shape), per_stage=staged)
         parameter._kind = "matrix" if self.full else "weights"
         parameter._stored = pack(self.name, parameter._kind, parameter.value)
-        cells = (
+        cells: list[Any] = (
             list(zip(*np.tril_indices(n), strict=True)) if self.full else [(i,) for i in range(n)]
         )
         prefixes = [f"{t}, " for t in range(shape[0])] if staged else [""]

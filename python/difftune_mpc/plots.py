@@ -61,7 +61,7 @@ def _by_episode(ax: Any, quantity: str, log: bool) -> None:
 
 
 def learning_curve(results: TuningResult | Mapping[str, TuningResult], ax: Any = None) -> Any:
-    """The RMSE by episode. A baseline's samples show as their mean and range, a failure as a cross."""
+    """The RMSE by episode. Samples show as their mean and range, and a failure as a cross."""
     ax, positive = _axes(ax), True
     for label, result in _labelled("results", results, TuningResult).items():
         samples = np.ma.masked_invalid([episode.sample_rmse for episode in result.history])
@@ -208,7 +208,7 @@ def _summary(result: TuningResult, task: int) -> Figure:
         raise ValueError(f"task must be below {len(result.runs)}, got {task}")
     runs = {"before": result.initial_runs[task], "after": result.runs[task]}
     figure = plt.figure(figsize=(14, 4.6), layout="constrained")
-    left, middle, right = figure.subfigures(1, 3)
+    left, middle, right = figure.subfigures(1, 3, squeeze=False)[0]
     spatial = len(_shown_states(runs["after"], None)) == 3
     learning_curve(result, left.add_subplot())
     trajectory(runs, ax=middle.add_subplot(projection="3d" if spatial else None))

@@ -40,6 +40,7 @@ __all__ = ["Controller", "Plant", "model", "task", "thrust_bounds"]
 Vehicle = str | Mapping[str, Any]
 # RotorPy ends a flight beyond this speed (m/s) or spin (rad/s).
 _OUT_OF_CONTROL = 100.0
+_global_random: Any = np.random
 _random_lock = threading.Lock()
 
 
@@ -125,12 +126,12 @@ class Plant(Simulator):
     def _own_randomness(self) -> Iterator[None]:
         """RotorPy draws from NumPy's global generator, so ours stands in for it."""
         with _random_lock:
-            outer = np.random.get_bit_generator()
-            np.random.set_bit_generator(self._bits)
+            outer = _global_random.get_bit_generator()
+            _global_random.set_bit_generator(self._bits)
             try:
                 yield
             finally:
-                np.random.set_bit_generator(outer)
+                _global_random.set_bit_generator(outer)
 
     def reset(self, x0: Array, seed: int) -> Array:
         x = check.vector("x0", x0, 13)
@@ -171,7 +172,7 @@ class Controller:
     """Stands in for `SE3Control` in a RotorPy `Environment`.
 
     Given the `trajectory`, it looks ahead along it; otherwise it extrapolates the flat outputs.
-    When a solve fails, it warns, flies on along its last plan, and adds `(time, error)` to `failures`.
+    After a failed solve it warns, flies its last plan, and adds `(time, error)` to `failures`.
     """
 
     def __init__(self, mpc: DiffMPC, vehicle: Vehicle, trajectory: Any = None) -> None:

@@ -18,7 +18,7 @@ from ._task import Task
 
 __all__ = ["Scenario", "load", "names"]
 
-_WAYPOINTS = [
+_WAYPOINTS: Any = [
     [0, 0, 0],
     [0.5, 0.4, -0.2],
     [0.8, 1, 0.5],

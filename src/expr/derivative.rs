@@ -124,9 +124,13 @@ impl Graph {
             }
             for which in (0..op.arity()).filter(|&k| varies[operands[k].index()]) {
                 let partial = self.partial(y, op, operands, which);
-                let term =
-                    self.op(if masked { Op::MaskedMul } else { Op::Mul }, &[weight, partial]);
-                push(self, &mut adjoint, operands[which], term, masked);
+                let guarded = op == Op::MaskedMul && which == 1;
+                let term = match (guarded, masked) {
+                    (true, _) => self.op(Op::MaskedMul, &[partial, weight]),
+                    (_, true) => self.op(Op::MaskedMul, &[weight, partial]),
+                    _ => self.mul(weight, partial),
+                };
+                push(self, &mut adjoint, operands[which], term, masked || guarded);
             }
             self.check_size()?;
         }

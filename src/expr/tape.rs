@@ -98,6 +98,9 @@ fn fuse(graph: &Graph, order: &[Id], roots: &[Id]) -> Vec<(Id, Code, [Id; 3])> {
 }
 
 impl Tape {
+    pub fn reads(&self, array: usize) -> bool {
+        self.inputs.iter().any(|group| group.array == array)
+    }
     pub fn compile(graph: &Graph, outputs: &[(Id, Port)]) -> Self {
         let fixed = outputs.iter().filter_map(|&(id, p)| Some((graph.value(id)?, p))).collect();
         let varying = || outputs.iter().filter(|(id, _)| graph.value(*id).is_none());

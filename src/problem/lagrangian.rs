@@ -4,12 +4,10 @@
 //! L_t = cost(z_t) + λ_{t+1}ᵀ step(z_t) − λ_tᵀ x_t + ν_tᵀ g(z_t).
 //! ```
 
-use std::sync::Arc;
-
 use super::lower::Stage;
-use super::program::{Condition, source};
+use super::program::source;
 use crate::error::Result;
-use crate::expr::{Graph, Id, Port, Seed, Tape};
+use crate::expr::{Graph, Id, Op, Port, Seed};
 use crate::qp::Layout;
 
 pub type Outputs = Vec<(Id, Port)>;
@@ -89,32 +87,31 @@ impl Lagrangian {
         Ok((out, rows))
     }
 
-    pub fn mixed(
+    /// The optimality conditions, each weighted by its part of an adjoint.
+    pub fn conditions(
         &self,
         g: &mut Graph,
+        l: Layout,
         penalties: &[(usize, [Id; 2])],
-        by: &[Port],
-    ) -> Result<(Arc<Tape>, Vec<(Condition, Port)>)> {
+    ) -> Vec<Seed> {
         let Stage { step, rows, .. } = &self.stage;
-        // Each condition's expression, and a factor that is held fixed.
-        let stationarity = self.columns.iter().zip(&self.gradient);
-        let mut terms: Vec<_> =
-            stationarity.map(|(&j, &id)| (Condition::Stationarity(j), id, Id::ONE)).collect();
-        terms.extend(step.iter().enumerate().map(|(i, &id)| (Condition::Dynamics(i), id, Id::ONE)));
-        terms.extend(rows.iter().enumerate().map(|(r, &id)| (Condition::Row(r), id, Id::ONE)));
+        let mut seeds = Vec::new();
+        let mut add = |value, weight, masked| seeds.push(Seed { value, weight, masked });
+        for (&j, &slope) in self.columns.iter().zip(&self.gradient) {
+            add(slope, g.input(source::ADJOINT_Z, j), false);
+        }
+        for (i, &next) in step.iter().enumerate() {
+            add(next, g.input(source::ADJOINT_LAM, l.px() + i), false);
+        }
+        for (r, &row) in rows.iter().enumerate() {
+            add(row, g.input(source::ADJOINT_NU, r), true);
+        }
+        // An exceeded row's multiplier is `linear + quadratic · g`.
         for &(r, [linear, quadratic]) in penalties {
-            terms.extend([
-                (Condition::Penalty(r), linear, Id::ONE),
-                (Condition::Penalty(r), quadratic, rows[r]),
-            ]);
+            let slope = g.input(source::ADJOINT_EXCESS, r);
+            add(linear, slope, true);
+            add(quadratic, g.op(Op::MaskedMul, &[slope, rows[r]]), true);
         }
-        let values: Vec<Id> = terms.iter().map(|term| term.1).collect();
-        let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
-        let (mut out, mut entries) = (Vec::new(), Vec::new());
-        for (i, j, id) in g.jacobian(&values, &inputs)? {
-            out.push((g.mul(id, terms[i].2), to(0, entries.len())));
-            entries.push((terms[i].0, by[j]));
-        }
-        Ok((Tape::compile(g, &out).into(), entries))
+        seeds
     }
 }

@@ -3,15 +3,16 @@
 mod builder;
 mod lagrangian;
 mod lower;
+mod mixed;
 mod parameter;
 pub(crate) mod program;
 mod spec;
 mod stages;
 
 pub(crate) use builder::symbols;
-pub(crate) use lower::Entry;
+
 pub(crate) use parameter::{Kind, Parameter};
 pub(crate) use program::Program;
 pub(crate) use spec::QpSolver;
 pub use spec::{Model, Problem};
-pub(crate) use stages::{MixedValues, Stages};
+pub(crate) use stages::{MixedTerms, Stages};

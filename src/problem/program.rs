@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Problem;
 use super::lagrangian::{Lagrangian, Outputs, to};
 use super::lower::{Entry, Lowered};
+use super::mixed::Mixed;
 use crate::error::{Result, ensure};
 use crate::expr::{Graph, Id, Node, Port, Tape};
 use crate::limits;
@@ -22,30 +23,15 @@ pub mod source {
     pub const TABLES: usize = 7;
     /// The share of the curvature of the dynamics and the rows in the Hessian: 1 or less.
     pub const CURVATURE: usize = 8;
+    pub const ADJOINT_Z: usize = 9;
+    pub const ADJOINT_LAM: usize = 10;
+    pub const ADJOINT_NU: usize = 11;
+    /// The adjoint's `G z` on the exceeded rows, and zero on the others.
+    pub const ADJOINT_EXCESS: usize = 12;
 }
 
 /// A tape for the stages `0..T` and one for the last.
 pub type Tapes = [Arc<Tape>; 2];
-
-/// The part of an adjoint solution that multiplies a derivative of the optimality conditions.
-#[derive(Clone, Copy, Debug)]
-pub enum Condition {
-    /// Stationarity in this column of `z`.
-    Stationarity(usize),
-    /// The equation of this next state.
-    Dynamics(usize),
-    /// This row's value.
-    Row(usize),
-    /// This soft row's multiplier, where the row is exceeded.
-    Penalty(usize),
-}
-
-/// The derivatives of the optimality conditions by a set of inputs.
-pub struct Mixed {
-    pub tapes: Tapes,
-    /// For each tape, the condition and the input of each output.
-    pub entries: [Vec<(Condition, Port)>; 2],
-}
 
 pub struct Program {
     pub problem: Problem,
@@ -68,6 +54,7 @@ pub struct Program {
     /// Writes the soft rows' penalties, at any stage.
     pub penalties: Arc<Tape>,
     pub by_theta: Mixed,
+    /// By the rows of `x_ref`, then those of `u_ref`.
     pub by_reference: Mixed,
 }
 
@@ -88,7 +75,7 @@ fn pattern(graph: &Graph, l: Layout, rows: &[Id], derivatives: &[&(usize, usize,
     Pattern { entries, spans, kinds }
 }
 
-fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
+pub(super) fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
     let numbers = l.stages() * (6 * l.pz() * l.pz() + (30 + l.nu) * l.rows + per_stage);
     ensure!(
         numbers <= limits::NUMBERS,
@@ -143,13 +130,24 @@ impl Program {
             .map(|i| to(source::X_REF, i))
             .chain((0..nu).map(|i| to(source::U_REF, i)))
             .collect();
-        let mut mixed = |by: &[Port]| -> Result<Mixed> {
-            let (a, b) = (both[0].mixed(g, &penalties, by)?, both[1].mixed(g, &penalties, by)?);
-            Ok(Mixed { tapes: [a.0, b.0], entries: [a.1, b.1] })
-        };
-        let (by_theta, by_reference) = (mixed(&theta)?, mixed(&references)?);
-        let outputs = by_theta.entries[0].len() + by_reference.entries[0].len();
-        ensure_memory(l, pattern.entries.len() + tables.len() + outputs)?;
+        let by_theta =
+            Mixed::new(g, l, (&both, &penalties), &theta, |input, t| match input.array {
+                source::VALUES => Some(input.offset),
+                _ => match tables[input.offset][t.min(tables[input.offset].len() - 1)] {
+                    Entry::Value(j) if j < tunable => Some(j),
+                    _ => None,
+                },
+            })?;
+        let by_reference = Mixed::new(g, l, (&both, &penalties), &references, |input, t| {
+            Some(
+                input.offset
+                    + if input.array == source::X_REF { t * nx } else { l.stages() * nx + t * nu },
+            )
+        })?;
+        ensure_memory(
+            l,
+            pattern.entries.len() + tables.len() + 2 * (by_theta.width + by_reference.width),
+        )?;
 
         let mut used = vec![false; l.stages() * l.rows];
         for (r, row) in problem.rows().enumerate() {

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use super::program::{Mixed, Tapes};
-use super::{Entry, Program};
+use super::Program;
+use super::lower::Entry;
+use super::mixed::Mixed;
+use super::program::{Tapes, source};
 use crate::error::{Result, ensure};
 use crate::expr::Evaluator;
 use crate::linalg::flat_mut;
@@ -20,7 +22,7 @@ struct Inputs {
 }
 
 impl Inputs {
-    /// In the order of [`super::program::source`].
+    /// In the order of [`source`].
     fn sources<'a>(&'a self, program: &Program, point: &'a Point) -> [(&'a [f64], usize); 9] {
         let (l, [z, lam, nu]) = (program.layout, point.parts());
         [
@@ -48,11 +50,10 @@ pub struct Stages {
     costs: Vec<f64>,
 }
 
-/// The outputs of a [`Mixed`] at a point: `T + 1` rows, as wide as its longer list of entries.
-pub struct MixedValues {
+/// The memory for evaluating a [`Mixed`].
+pub struct MixedTerms {
     evaluators: [Evaluator; 2],
-    pub width: usize,
-    pub values: Vec<f64>,
+    terms: Vec<f64>,
 }
 
 fn evaluators(tapes: &Tapes, horizon: usize) -> [Evaluator; 2] {
@@ -68,13 +69,12 @@ fn matrix_targets(qp: &mut Qp) -> [(&mut [f64], usize); 3] {
     ]
 }
 
-impl MixedValues {
+impl MixedTerms {
     pub fn new(mixed: &Mixed, horizon: usize) -> Self {
-        let width = mixed.entries[0].len().max(mixed.entries[1].len());
-        let (evaluators, mut values) =
-            (evaluators(&mixed.tapes, horizon), vec![0.0; (horizon + 1) * width]);
-        evaluators.iter().for_each(|e| e.write_fixed(&mut [(&mut values, width)]));
-        Self { evaluators, width, values }
+        Self {
+            evaluators: evaluators(&mixed.tapes, horizon),
+            terms: vec![0.0; (horizon + 1) * mixed.width],
+        }
     }
 }
 
@@ -202,10 +202,28 @@ impl Stages {
         true
     }
 
-    pub fn mixed(&self, point: &Point, out: &mut MixedValues) {
-        let sources = self.inputs.sources(&self.program, point);
-        for evaluator in &mut out.evaluators {
-            evaluator.run(&sources, &mut [(&mut out.values, out.width)]);
+    /// `out = aᵀ ∂R/∂p` at `point`, for the adjoint `a` and its `G z` on the exceeded rows.
+    pub fn mixed(
+        &self,
+        point: &Point,
+        (adjoint, excess): (&Point, &[f64]),
+        (mixed, memory): (&Mixed, &mut MixedTerms),
+        out: &mut [f64],
+    ) {
+        let (l, [z, lam, nu]) = (self.program.layout, adjoint.parts());
+        let mut sources = [(excess, l.rows); source::ADJOINT_EXCESS + 1];
+        sources[..source::ADJOINT_Z].copy_from_slice(&self.inputs.sources(&self.program, point));
+        sources[source::ADJOINT_Z..][..3].copy_from_slice(&[
+            (z, l.pz()),
+            (lam, l.px()),
+            (nu, l.rows),
+        ]);
+        for evaluator in &mut memory.evaluators {
+            evaluator.run(&sources, &mut [(&mut memory.terms, mixed.width)]);
+        }
+        out.fill(0.0);
+        for &(term, entry) in &mixed.sums {
+            out[entry as usize] += memory.terms[term as usize];
         }
     }
 }

@@ -10,14 +10,12 @@
 //! So the Jacobian of `u_0` takes `nu` solves with one factorisation, whatever the size of `theta`.
 
 mod active_set;
-mod contraction;
 
 use crate::linalg::{all_finite, flat};
-use crate::problem::program::{Condition, source};
-use crate::problem::{MixedValues, Program};
-use crate::qp::Point;
+use crate::problem::program::source;
+use crate::problem::{MixedTerms, Program};
+use crate::qp::{Point, RowState};
 use crate::sqp::Workspace;
-use contraction::{contract, theta_gradient};
 
 /// The Hessian in the auxiliary problem.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -31,7 +29,8 @@ pub enum Hessian {
 
 /// The memory for the derivatives of one workspace's solutions.
 pub struct Sensitivity {
-    by_theta: MixedValues,
+    by_theta: MixedTerms,
+    excess: Vec<f64>,
     term: Point,
     adjoints: Vec<Point>,
     /// Whether `theta` enters the dynamics or the rows, so that the adjoints' multipliers count.
@@ -62,16 +61,29 @@ pub struct Pullback {
     pub one_sided: bool,
 }
 
+/// The adjoint's `G z` on the exceeded rows, and zero on the others.
+fn excess<'a>(ws: &Workspace, adjoint: &Point, out: &'a mut [f64]) -> &'a [f64] {
+    if !ws.stages.program.soft_rows.is_empty() {
+        ws.qp.slopes(&adjoint.z, out);
+        let rows = out.iter_mut().zip(&ws.solver.states);
+        rows.filter(|(_, state)| **state != RowState::Exceeded).for_each(|(slope, _)| *slope = 0.0);
+    }
+    out
+}
+
 impl Sensitivity {
     pub fn new(program: &Program) -> Self {
         let l = program.layout;
         Self {
-            by_theta: MixedValues::new(&program.by_theta, l.horizon),
+            by_theta: MixedTerms::new(&program.by_theta, l.horizon),
+            excess: vec![0.0; l.stages() * l.rows],
             term: Point::zeros(l),
             adjoints: vec![Point::zeros(l); l.nu],
-            multipliers: program.by_theta.entries.iter().flatten().any(|(condition, _)| {
-                matches!(condition, Condition::Dynamics(_) | Condition::Row(_))
-            }),
+            multipliers: program
+                .by_theta
+                .tapes
+                .iter()
+                .any(|tape| tape.reads(source::ADJOINT_LAM) || tape.reads(source::ADJOINT_NU)),
             du0_dx0: vec![0.0; l.nu * l.nx],
             du0_dtheta: vec![0.0; l.nu * program.tunable],
             one_sided: false,
@@ -85,7 +97,6 @@ impl Sensitivity {
             ws.linearise(f64::from(hessian == Hessian::Exact));
         }
         self.one_sided = active_set::extract(ws);
-        ws.stages.mixed(&ws.iterate.point, &mut self.by_theta);
     }
 
     /// Computes the Jacobians of `u_0`. Returns whether they exist.
@@ -102,7 +113,14 @@ impl Sensitivity {
         let (nx, count) = (ws.qp.layout.nx, ws.stages.program.tunable);
         for (j, a) in self.adjoints.iter().enumerate() {
             self.du0_dx0[j * nx..][..nx].copy_from_slice(&flat(&a.lam)[..nx]);
-            theta_gradient(ws, &self.by_theta, a, &mut self.du0_dtheta[j * count..][..count]);
+            let (adjoint, out) =
+                ((a, excess(ws, a, &mut self.excess)), &mut self.du0_dtheta[j * count..][..count]);
+            ws.stages.mixed(
+                &ws.iterate.point,
+                adjoint,
+                (&ws.stages.program.by_theta, &mut self.by_theta),
+                out,
+            );
         }
         all_finite(&self.du0_dx0) && all_finite(&self.du0_dtheta)
     }
@@ -126,19 +144,14 @@ impl Sensitivity {
             u_prev: (0..l.nu).map(|j| if l.nx > nx { flat(&a.lam)[nx + j] } else { 0.0 }).collect(),
             one_sided: self.one_sided,
             theta: vec![0.0; program.tunable],
-            x_ref: vec![0.0; l.stages() * nx],
-            u_ref: vec![0.0; l.horizon * l.nu],
+            x_ref: vec![0.0; l.stages() * nx + l.horizon * l.nu],
+            u_ref: Vec::new(),
         };
-        theta_gradient(ws, &self.by_theta, a, &mut out.theta);
-        let mut values = MixedValues::new(&program.by_reference, l.horizon);
-        ws.stages.mixed(&ws.iterate.point, &mut values);
-        for (input, terms) in contract(ws, &program.by_reference, &values, a) {
-            let (to, width) = match input.array {
-                source::X_REF => (&mut out.x_ref, nx),
-                _ => (&mut out.u_ref, l.nu),
-            };
-            terms.each(|t, term| to[t * width + input.offset] += term);
-        }
+        let (point, adjoint) = (&ws.iterate.point, (&*a, excess(ws, a, &mut self.excess)));
+        ws.stages.mixed(point, adjoint, (&program.by_theta, &mut self.by_theta), &mut out.theta);
+        let memory = &mut MixedTerms::new(&program.by_reference, l.horizon);
+        ws.stages.mixed(point, adjoint, (&program.by_reference, memory), &mut out.x_ref);
+        out.u_ref = out.x_ref.split_off(l.stages() * nx);
         [&out.x0, &out.theta, &out.x_ref, &out.u_ref].iter().all(|v| all_finite(v)).then_some(out)
     }
 }

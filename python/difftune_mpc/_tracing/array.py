@@ -91,9 +91,9 @@ def _wrapped(result: Any) -> Any:
 
 def run_ufunc(ufunc: np.ufunc, method: str, inputs: Any, kwargs: dict[str, Any]) -> Any:
     name, rule = ufunc.__name__, RULES.get(ufunc.__name__)
-    if rule and method == "__call__" and not kwargs:
-        if all(isinstance(v, Expr | float | int) for v in inputs):
-            return rule(*map(_scalar, inputs))
+    scalars = all(isinstance(v, Expr | float | int) for v in inputs)
+    if rule and scalars and method == "__call__" and not kwargs:
+        return rule(*map(_scalar, inputs))
     (out,) = kwargs.pop("out", (None,))
     kwargs.pop("dtype", None)
     if kwargs.pop("where", True) is not True or method in ("at", "reduceat"):

@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .scalar import TraceError, apply
-
-_asarray = np.asarray
-_select = np.frompyfunc(
-    lambda *v: apply("select", *(float(a) if np.isscalar(a) else a for a in v)), 3, 1
-)
+from .scalar import Expr, TraceError, apply
 
 # Each pivot is chosen at run time, so the expressions grow fast with the size.
 LARGEST_MATRIX = 30
 
 
+def _select(*operands: Any) -> Any:
+    return apply("select", *(a if isinstance(a, Expr) else float(a) for a in operands))
+
+
 def where(condition: Any, yes: Any, no: Any) -> Any:
+    operands = [np.asarray(v, dtype=object) for v in (condition, yes, no)]
     with np.errstate(all="ignore"):
-        result = _select(*(_asarray(v, dtype=object) for v in (condition, yes, no)))
-    return result
+        return np.frompyfunc(_select, 3, 1)(*(v.view(np.ndarray) for v in operands))
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
@@ -63,16 +61,12 @@ def _eliminate(a: Any, b: Any) -> tuple[list[Any], Any]:
             if isinstance(rows[i][j], float) and rows[i][j] == 0:
                 continue
             swap = abs(rows[i][j]) > abs(rows[j][j])
-            pair = [_like(rows[j], where(swap, rows[p], rows[q])) for p, q in ((i, j), (j, i))]
+            pair = [where(swap, rows[p], rows[q]).view(type(rows[p])) for p, q in ((i, j), (j, i))]
             rows[j], rows[i], sign = *pair, where(swap, -sign, sign)
         for i in range(j + 1, n):
             if not (isinstance(rows[i][j], float) and rows[i][j] == 0):
                 rows[i] = rows[i] - rows[j] * apply("div", rows[i][j], rows[j][j])
     return rows, sign
-
-
-def _like(model: Any, array: Any) -> Any:
-    return array.view(type(model))
 
 
 def _solve(a: Any, b: Any) -> Any:

@@ -110,7 +110,8 @@ def unflatten(function: Mapping[str, Any], parameters: Sequence[Any]) -> Any:
     """The reverse of `flatten`, as a `SymArray`."""
     built: list[Scalar] = []
     for node in function["nodes"]:
-        ((kind, data),) = [(node, None)] if isinstance(node, str) else node.items()
+        tagged: Any = {node: None} if isinstance(node, str) else node
+        ((kind, data),) = tagged.items()
         if kind == "const":
             built.append(float(data))
         elif kind == "op":

@@ -123,7 +123,8 @@ class Checkpoint:
         version = file.get("version")
         if isinstance(version, int) and version > _VERSION:
             raise ValueError(
-                f"the checkpoint has format version {version}, newer than this release reads ({_VERSION})"
+                f"the checkpoint has format version {version}, newer than this release reads "
+                f"({_VERSION})"
             )
         if version != _VERSION or file.get("sha256") != digest(file.get("content")):
             raise ValueError("the checkpoint is damaged: its checksum does not match")
@@ -138,7 +139,8 @@ class Checkpoint:
             differing.insert(0, "starting controller")
         if differing:
             raise ValueError(
-                f"this is the checkpoint of another problem, which differs in its {', '.join(differing)}"
+                "this is the checkpoint of another problem, which differs in its "
+                f"{', '.join(differing)}"
             )
         trials = [Trial(**plain) for plain in content["trials"]]
         best = self._mpc.with_theta(min(trials, key=lambda trial: trial.loss).theta)

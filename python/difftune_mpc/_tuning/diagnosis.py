@@ -56,7 +56,7 @@ def diagnose(runs: Sequence[Rollout], failures: Sequence[str | None]) -> Diagnos
     mpc = runs[0].mpc
     theta, names = mpc.theta, np.array(mpc.parameter_names)
     shares = np.sum([run._activity for run in runs], axis=0) / sum(len(run.u) for run in runs)
-    at_bound = {}
+    at_bound: dict[str, str] = {}
     for side, bound in zip(("lower", "upper"), mpc._description.bounds(), strict=True):
         at_bound |= dict.fromkeys(names[np.isclose(theta, bound, rtol=1e-9, atol=0)].tolist(), side)
     idle = np.full(theta.size, all(run.gradient is not None for run in runs))

@@ -12,7 +12,7 @@ from .trial import Optimizer, Search, Trial
 
 @dataclass(frozen=True)
 class GradientDescent(Optimizer):
-    """`θ ← project(θ − learning_rate · gradient)`. After a failed trial, half that step is tried."""
+    """`θ ← project(θ − learning_rate · gradient)`. A step that fails is halved."""
 
     __module__ = "difftune_mpc"
 

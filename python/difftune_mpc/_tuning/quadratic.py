@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from .._checks import Array
@@ -43,7 +44,7 @@ class Quadratic(NamedTuple):
     def decrease(self, p: Array) -> float:
         return float(-p @ (self.gradient + 0.5 * self.times(p)))
 
-    def _in_ball(self, free: Array, held: Array, radius: float) -> tuple[Array, float]:
+    def _in_ball(self, free: NDArray[np.bool_], held: Array, radius: float) -> tuple[Array, float]:
         """The best `free` entries given the `held` rest, and the multiplier of the ball."""
         slope = (self.gradient + self.times(held))[free]
         span, _ = np.linalg.qr(np.column_stack([slope, self.basis[free]]))

@@ -75,7 +75,7 @@ class TuningResult(Tabular):
         return _summary(self, task)
 
     def diagnose(self) -> Diagnosis:
-        """What holds the tuning back: active constraints, and weights at a bound or without effect."""
+        """The active constraints, and the weights that sit at a bound or have no effect."""
         return diagnose(self.runs, [episode.failure for episode in self.history])
 
     def _tables(self) -> list[Table]:

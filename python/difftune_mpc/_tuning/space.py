@@ -40,10 +40,10 @@ class Space:
             (i, j), unused = np.tril_indices(n), np.diagonal(self.matrix(self.start, span, n)) == 0
             off[span] = unused[i] | unused[j]
         self.lower[off] = self.upper[off] = 0
-        for i in np.flatnonzero((self.start < self.lower) | (self.start > self.upper)):
+        for k in np.flatnonzero((self.start < self.lower) | (self.start > self.upper)):
             raise ValueError(
-                f"{mpc.parameter_names[i]} = {self.start[i]} is outside the bounds of tuning "
-                f"[{self.lower[i]}, {self.upper[i]}]; widen them with TrackingCost(..., bounds=)"
+                f"{mpc.parameter_names[k]} = {self.start[k]} is outside the bounds of tuning "
+                f"[{self.lower[k]}, {self.upper[k]}]; widen them with TrackingCost(..., bounds=)"
             )
 
     @staticmethod
@@ -51,7 +51,7 @@ class Space:
         return np.asarray(unpack("matrix", (n, n), theta[span]))
 
     def project(self, theta: Array) -> Array:
-        """The nearest allowed point. A matrix has its eigenvalues clipped, and with them its diagonal."""
+        """The nearest allowed point. A matrix has its eigenvalues clipped to the bounds."""
         theta = theta.copy()
         for span, n in self.matrices:
             matrix, (i, j) = self.matrix(theta, span, n), np.tril_indices(n)

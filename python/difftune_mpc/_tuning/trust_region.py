@@ -42,7 +42,8 @@ class _Search:
         self._chart, self._radius, self._first_radius = Chart(space), radius, radius
         # The accepted trial, with its coordinates and the gradient in them.
         self._center: Trial | None = None
-        self._z = self._gradient = np.zeros(0)
+        self._z: Array = np.zeros(0)
+        self._gradient: Array = np.zeros(0)
         self._pairs: list[tuple[Array, Array]] = []
         self._predicted = 0.0
         self._rejections = 0

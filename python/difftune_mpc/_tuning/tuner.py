@@ -39,7 +39,8 @@ class Tuner:
         self._start = check.instance("mpc", mpc, DiffMPC)
         if not isinstance(optimizer, Optimizer | None):
             raise TypeError(
-                f"optimizer must be TrustRegion(), GradientDescent(rate) or PolicySearch(), got {optimizer!r}"
+                "optimizer must be TrustRegion(), GradientDescent(rate) or PolicySearch(), got "
+                f"{optimizer!r}"
             )
         self._optimizer, seed = optimizer or TrustRegion(), check.integer("seed", seed, least=0)
         self._search = self._optimizer._start(Space(mpc), seed)
@@ -69,7 +70,7 @@ class Tuner:
         return self._start.with_theta(best)
 
     def tell(self, runs: Rollout | Sequence[Rollout] | None) -> None:
-        """Report the `rollout` or `replay` of the asked controller on each task; `None` if it failed."""
+        """Report the asked controller's `rollout` or `replay` of each task. `None` is failure."""
         if runs is None:
             if not self._progress.trials:
                 raise ValueError(

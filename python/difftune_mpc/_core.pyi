@@ -1,0 +1,172 @@
+"""The Rust core. Only `DiffMPC` and `Solution` are public."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, final
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._batch import BatchSolution
+from ._checks import Array
+from ._constraints import AnyConstraint
+from ._costs import Cost, QuadraticCost, TrackingCost
+from ._derivatives import Jacobian, Pullback
+from ._description import Description
+from ._files import PathLike
+from ._model import Model
+from ._plants import Source
+from ._task import SampledTask
+
+__all__ = [
+    "LIMITS",
+    "DiffMPC",
+    "Dynamics",
+    "Loss",
+    "Solution",
+    "__version__",
+    "instruction_set",
+    "run",
+    "solve_many",
+    "vjp_many",
+]
+
+__version__: str
+LIMITS: dict[str, int]
+
+@final
+class DiffMPC:
+    """A model predictive controller: immutable, picklable and safe to share between threads."""
+
+    def __new__(
+        cls,
+        model: Model,
+        horizon: int,
+        cost: TrackingCost | QuadraticCost | Cost,
+        constraints: Iterable[AnyConstraint] = (),
+        tolerance: float = 1e-8,
+        max_iterations: int = 500,
+        qp_solver: str = "riccati",
+    ) -> DiffMPC: ...
+    def solve(
+        self,
+        x0: ArrayLike,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
+        warm_start: Solution | None = None,
+        *,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        check: bool = True,
+    ) -> Solution:
+        """Plan from `x0`. A reference is one point or a row for each stage."""
+    def solve_batch(
+        self,
+        x0: ArrayLike,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
+        warm_start: Solution | Sequence[Solution | None] | None = None,
+        *,
+        theta: ArrayLike | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        check: bool = False,
+        n_jobs: int | None = None,
+    ) -> BatchSolution:
+        """Solve for each row of `x0` on threads. Each sample has its own status."""
+    def with_theta(self, theta: ArrayLike | Mapping[str, ArrayLike]) -> DiffMPC:
+        """The same controller with another `theta`: a flat vector, or values by name."""
+    def save(self, path: PathLike) -> None:
+        """Write the whole controller as JSON."""
+    @staticmethod
+    def load(path: PathLike) -> DiffMPC:
+        """Read what `save` wrote. This runs no code from the file."""
+    @property
+    def theta(self) -> Array:
+        """All that is tunable, `(P,)`."""
+    @property
+    def parameter_names(self) -> list[str]:
+        """A name for each entry of `theta`."""
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The weights and parameters by name, each in its own shape."""
+    @property
+    def constraint_names(self) -> list[str]:
+        """A name for each constraint row."""
+    @property
+    def model(self) -> Model: ...
+    @property
+    def horizon(self) -> int: ...
+    @property
+    def _values(self) -> Array: ...
+    @property
+    def _description(self) -> Description: ...
+    def _to_json(self) -> bytes: ...
+    @staticmethod
+    def _from_json(text: bytes) -> DiffMPC: ...
+
+@final
+class Solution:
+    """The plan from one solve."""
+
+    @property
+    def u0(self) -> Array:
+        """The control to apply, `(nu,)`."""
+    @property
+    def x(self) -> Array:
+        """`(T + 1, nx)`"""
+    @property
+    def u(self) -> Array:
+        """`(T, nu)`"""
+    @property
+    def cost(self) -> float: ...
+    @property
+    def status(
+        self,
+    ) -> Literal["solved", "infeasible", "max_iterations", "stalled", "not_finite"]: ...
+    @property
+    def iterations(self) -> int: ...
+    @property
+    def costates(self) -> Array:
+        """The multipliers of the equations that define the states, `(T + 1, nx)`."""
+    @property
+    def multipliers(self) -> Array:
+        """The multipliers of the constraint rows, `(T + 1, rows)`."""
+    @property
+    def active_set(self) -> NDArray[np.bool_]:
+        """Which constraint rows hold the plan back, `(T + 1, rows)`."""
+    def jacobian(self, hessian: str = "exact") -> Jacobian:
+        """The derivatives of `u0`. "gauss_newton" gives the paper's approximation."""
+    def vjp(
+        self, x: ArrayLike | None = None, u: ArrayLike | None = None, hessian: str = "exact"
+    ) -> Pullback:
+        """Pull cotangents of the planned states and controls back to the inputs."""
+    def _check(self) -> None: ...
+
+@final
+class Dynamics:
+    def __new__(cls, function: str, nx: int, nu: int) -> Dynamics: ...
+    def step(self, x: ArrayLike, u: ArrayLike) -> Array: ...
+    def jacobian(self, x: ArrayLike, u: ArrayLike) -> Array: ...
+
+@final
+class Loss:
+    def __new__(cls, function: str, nx: int, nu: int) -> Loss: ...
+
+def run(
+    mpc: DiffMPC,
+    task: SampledTask,
+    loss: Loss,
+    source: Source,
+    hessian: str | None,
+    poll: Callable[[], None] | None,
+) -> dict[str, Any]: ...
+def solve_many(
+    mpc: DiffMPC,
+    arrays: Sequence[Array | None],
+    warm_starts: Sequence[Solution | None],
+    threads: int,
+) -> list[Solution]: ...
+def vjp_many(
+    solutions: Sequence[Solution], x: Array, u: Array, hessian: str, threads: int
+) -> list[Any]: ...
+def instruction_set() -> str: ...

@@ -1,0 +1,75 @@
+import csv
+import os
+import subprocess
+import sys
+
+import difftune_mpc as dm
+import pytest
+
+PROBLEM = """import difftune_mpc as dm
+mpc = dm.DiffMPC(dm.systems.double_integrator(), 5, dm.TrackingCost(1, 1), [dm.RateBounds(-1, 1)])
+task = dm.Task([0, 0], [1, 0], 30)
+episodes = 4
+"""
+
+
+@pytest.fixture
+def command(tmp_path):
+    def run(*arguments, problem=PROBLEM):
+        (tmp_path / "cart.py").write_text(problem)
+        arguments = [sys.executable, "-m", "difftune_mpc", *arguments]
+        return subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
+
+    return run
+
+
+def test_the_demo_prints_the_weights_and_saves_a_figure(command, tmp_path):
+    done = command("demo", "quadrotor_1")
+    assert done.returncode == 0
+    assert "20/20" in done.stderr
+    assert "RMSE 0.253 before and 0.017" in done.stdout
+    assert "Q[px]" in done.stdout
+    assert (tmp_path / "quadrotor_1.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_tune_saves_the_controller_the_history_and_the_figure(command, tmp_path):
+    assert command("tune", "cart.py", "--output", "out").returncode == 0
+    assert sorted(os.listdir(tmp_path / "out")) == ["cart.history.csv", "cart.mpc.json", "cart.png"]
+    history = list(csv.DictReader((tmp_path / "out/cart.history.csv").read_text().splitlines()))
+    tuned = dm.DiffMPC.load(tmp_path / "out/cart.mpc.json")
+    assert len(history) == 4
+    assert dm.rollout(tuned, dm.Task([0, 0], [1, 0], 30)).loss == min(
+        float(e["loss"]) for e in history
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "problem", "code", "message"),
+    [
+        (["--version"], "", 0, dm.__version__),
+        (["--help"], "", 0, "Exit codes"),
+        ([], "", 2, "usage"),
+        (["demo", "rocket"], "", 2, "unknown scenario"),
+        (["tune", "absent.py"], "", 2, "absent.py is not a file"),
+        (["tune", "cart.py"], "x = (", 2, "SyntaxError"),
+        (["tune", "cart.py"], "x = 1", 2, "must define mpc"),
+        (
+            ["tune", "cart.py"],
+            PROBLEM.replace("(1, 1)", "(-1, 1)"),
+            2,
+            "cart.py, line 2: ValueError",
+        ),
+        (["tune", "cart.py"], PROBLEM.replace("[1, 0]", "lambda t: goal"), 2, "line 3: NameError"),
+        (
+            ["tune", "cart.py"],
+            PROBLEM.replace("[dm.", "[dm.StateBounds(5, 6), dm.ControlBounds(0, 1), dm."),
+            1,
+            "infeasible",
+        ),
+    ],
+)
+def test_exit_codes_without_a_traceback(command, arguments, problem, code, message):
+    done = command(*arguments, problem=problem)
+    assert done.returncode == code
+    assert message in done.stdout + done.stderr
+    assert "Traceback" not in done.stderr

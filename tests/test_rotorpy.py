@@ -1,0 +1,80 @@
+"""Short flights in the real simulator."""
+
+import difftune_mpc as dm
+import numpy as np
+import pytest
+from independent import assert_close
+from rotorpy.environments import Environment
+from rotorpy.trajectories.circular_traj import ThreeDCircularTraj
+from rotorpy.vehicles.hummingbird_params import quad_params
+from rotorpy.vehicles.multirotor import Multirotor
+
+CIRCLE = ThreeDCircularTraj(center=np.array([-1, 0, 0]), freq=np.full(3, 0.1))
+LOSS = dm.TrackingLoss([0, 1, 2])
+
+
+def controller(vehicle="hummingbird", *limits):
+    cost = dm.TrackingCost([5] * 3 + [0.1] * 7 + [0.05] * 3, 0.1)
+    return dm.DiffMPC(
+        dm.rotorpy.model(vehicle), 10, cost, [dm.rotorpy.thrust_bounds(vehicle), *limits]
+    )
+
+
+def fly(pilot, seconds, abstraction="cmd_motor_thrusts"):
+    still = {name: np.zeros(3) for name in ("x", "v", "w", "wind")}
+    hover = np.full(4, np.sqrt(quad_params["mass"] * 9.81 / 4 / quad_params["k_eta"]))
+    vehicle = Multirotor(
+        quad_params, still | {"q": np.array([0, 0, 0, 1.0]), "rotor_speeds": hover}, abstraction
+    )
+    return Environment(vehicle, pilot, CIRCLE, sim_rate=100).run(t_final=seconds)
+
+
+@pytest.mark.parametrize(
+    "vehicle", ["hummingbird", "crazyflie", "crazyfliebrushless", "px4_sihsim_quadx"]
+)
+def test_the_model_predicts_the_simulator_without_aerodynamics(vehicle):
+    plant, model = dm.rotorpy.Plant(vehicle, 0.01, aero=False), dm.rotorpy.model(vehicle, 0.01)
+    x = plant.reset(np.array([0, 0, 0, 1, 2, 3, 0.7, 0.1, -0.5, 0.5, 0.3, -0.2, 0.4]), 0)
+    u = dm.rotorpy.task(vehicle, CIRCLE).u_ref * [1.02, 0.99, 1, 0.98]
+    # The model has no motor lag, so the rotors start at their commanded speed.
+    plant._state["rotor_speeds"] = np.sqrt(u / plant._body.k_eta)
+    assert_close(plant.step(u) - x, model.step(x, u) - x, 1e-4)
+
+
+def test_tuning_against_the_simulator_lowers_the_error_and_follows_its_seed():
+    task, plant = dm.rotorpy.task(quad_params, CIRCLE, duration=1), dm.rotorpy.Plant(quad_params)
+    np.random.seed(1)  # noqa: NPY002
+    result = dm.tune(controller(), task, LOSS, 3, plant=plant, progress=False)
+    assert np.random.random() == np.random.RandomState(1).random()  # noqa: NPY002
+    assert result.rmse < 0.8 * result.history[0].rmse
+    assert dm.rollout(result.mpc, task, LOSS, plant).loss == result.loss
+    with pytest.raises(ValueError, match=r"dt=0\.005"):
+        dm.rollout(result.mpc, dm.rotorpy.task(quad_params, CIRCLE, dt=0.01), LOSS, plant)
+
+
+def test_the_controller_drops_into_an_environment():
+    plant = dm.rotorpy.Plant(quad_params, 0.01, noise=False)
+    wanted = dm.rollout(controller(), dm.rotorpy.task(quad_params, CIRCLE, 1, 0.01), LOSS, plant).x[
+        :, :3
+    ]
+    # Without the trajectory it extrapolates, from a jerk whose z has the wrong sign in RotorPy 3.0.
+    for trajectory, abstraction, within in [
+        (CIRCLE, "cmd_motor_thrusts", 1e-4),
+        (None, "cmd_motor_speeds", 1e-2),
+    ]:
+        pilot = dm.rotorpy.Controller(controller(), quad_params, trajectory)
+        assert_close(fly(pilot, 1, abstraction)["state"]["x"][:101], wanted, within)
+        assert not pilot.failures
+
+
+def test_after_a_failed_solve_the_controller_flies_its_last_plan_and_says_so():
+    mpc = controller("hummingbird", dm.StateBounds(-20, 20))
+    pilot = dm.rotorpy.Controller(mpc, quad_params, CIRCLE)
+    state = {"x": np.zeros(3), "v": np.zeros(3), "q": np.array([0, 0, 0, 1]), "w": np.zeros(3)}
+    pilot.update(0, state, CIRCLE.update(0))
+    plan = pilot._plan.u
+    with pytest.warns(RuntimeWarning, match="last plan"):
+        command = pilot.update(0.11, state | {"x": np.full(3, 99.0)}, CIRCLE.update(0.11))
+    np.testing.assert_array_equal(command["cmd_motor_thrusts"], plan[2])
+    pilot.update(0.12, state, CIRCLE.update(0.12))
+    assert [(t, type(error)) for t, error in pilot.failures] == [(0.11, dm.InfeasibleError)]
