@@ -26,16 +26,6 @@ PAPERS_LEARNED = [5.01, 5.03, 5.0, 0.01, 0.01, 0.1, 0.13, 0.11, 0.09, 0.1, 0.01,
     0.01
 ] * 4
 
-FIRST_WAYPOINTS: Any = [
-    [0, 0, 0],
-    [0.5, 0.4, -0.2],
-    [0.8, 1, 0.5],
-    [0.3, 0, 1],
-    [-0.8, -1, 2],
-    [-1.5, -2, 1],
-    [0, 0, 0],
-    [1, 0.6, 0.4],
-]
 SECOND_WAYPOINTS: Any = [
     [0, 0, 0],
     [0.4, -0.2, 0.1],
@@ -60,7 +50,7 @@ FLIGHTS = {
     "Lissajous 5 m, 10 s": (lissajous(5, 10), 0.395, 0.301),
     "Circle 1 m, 10 s": (circle(1, 10), 0.206, 0.194),
     "Circle 3 m, 10 s": (circle(3, 10), 0.594, 0.583),
-    "Polynomial 1": (minimum_snap(FIRST_WAYPOINTS, speed=1), 0.076, 0.050),
+    "Polynomial 1": (dm.scenarios.load("quadrotor_2").task.x_ref, 0.076, 0.050),
     "Polynomial 2": (minimum_snap(SECOND_WAYPOINTS, speed=2), 0.097, 0.086),
 }
 

@@ -50,7 +50,8 @@ impl std::fmt::Display for Status {
             Self::Infeasible { constraint, stage } => write!(
                 f,
                 "the problem is infeasible: the constraint {constraint} cannot be met at stage \
-                 {stage}; relax it, or make it soft with soft=Soft(...)"
+                 {stage}; relax it, or make it soft with soft=Soft(...). For a nonlinear problem \
+                 this verdict is local, and a warm start may find a plan elsewhere"
             ),
             Self::MaxIterations => write!(
                 f,
@@ -93,7 +94,7 @@ pub enum Error {
     /// The solution has no finite derivative.
     #[error(
         "{}the solution has no finite derivative, because it is not unique or the model is not \
-         differentiable there; give every control some weight",
+         differentiable there; check that every control has some weight",
         at_step(step)
     )]
     NoDerivative {

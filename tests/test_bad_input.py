@@ -74,6 +74,10 @@ VALUE_ERRORS = [
         ).with_theta([1, 1, 1, -1]),
         "penalty",
     ),
+    (
+        lambda: build(dm.TrackingCost([dm.Parameter("w", 1), 1], 1)).with_theta([1, -1]),
+        "w = -1 is outside",
+    ),
     (lambda: dm.Parameter("", 1), "name is missing"),
     (lambda: dm.Parameter("a", 3, bounds=(0, 1)), "outside its bounds"),
     (
@@ -157,6 +161,7 @@ TYPE_ERRORS = [
     (lambda: build(horizont=3), r"DiffMPC\(\) got an unexpected keyword"),
     (lambda: MPC.solve(["0", "0"]), "x0 must hold real numbers"),
     (lambda: MPC.solve([1j, 0]), "x0 must hold real numbers"),
+    (lambda: MPC.solve([0, 0], warm_start=np.zeros(4)), "warm_start"),
     (lambda: MPC.solve(None), "x0 must hold real numbers"),
     (lambda: dm.rollout(MPC, TASK, loss=lambda x: x), r"Loss\(...\)"),
     (lambda: dm.rollout(MPC, TASK, plant=object()), "reset"),

@@ -83,6 +83,7 @@ def line_5(change):
         (line_5(lambda l: l.rsplit(",", 1)[0] + ",nan"), "line 5: the column 'turn'.*'nan'"),
         (line_5(lambda l: l.rsplit(",", 1)[0] + ","), "line 5: the column 'turn'.*''"),
         (line_5(lambda l: l.rsplit(",", 1)[0] + ',"1,234"'), "line 5: .*mixes decimal"),
+        (line_5(lambda l: "#N/A," + l.split(",", 1)[1]), "line 5: the column 't'.*#N/A"),
         (line_5(lambda l: ""), "line 6: the time moves by 0.1 s"),
         (line_5(lambda l: f"{l}\n{l}"), "line 6: the time moves by 0 s"),
     ],

@@ -15,7 +15,7 @@ def test_a_casadi_model_has_casadis_values_and_derivatives(symbols):
     inertia = ca.vertcat(ca.horzcat(2 + ca.cos(x[1]), x[0]), ca.horzcat(x[0], 9))
     expr = ca.vertcat(
         ca.if_else(ca.logic_and(x[0] > 0, x[1] != 3), ca.sqrt(x[0]), p * ca.fabs(x[2]) ** 1.5)
-        + ca.atan2(x[1], x[3]),
+        + ca.atan2(x[1], x[3]) * ((x[0] > 0) + (x[1] > 0)),
         ca.fmax(x[3], ca.tanh(u[0])) / (1 + ca.norm_2(x))
         + ca.sign(x[0]) * ca.exp(-(u[1] ** 2))
         + ca.fmod(x[2], 0.3),

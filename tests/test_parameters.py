@@ -46,8 +46,11 @@ def build(on, **options):
             dm.LinearConstraint([0, 1, 0, 0], dm.Parameter("end", 0.25), stages="terminal")
         )
     if "obstacle" in on:
-        radius = dm.Parameter("radius", 0.55)
-        limits.append(dm.Constraint(lambda x, u: radius**2 - (x[0] - 0.5) ** 2 - (x[1] - 0.9) ** 2))
+        # With a wrong model and a limited rate, a hard obstacle would be infeasible.
+        radius, soft = dm.Parameter("radius", 0.55), dm.Soft(1, 9) if "model" in on else None
+        limits.append(
+            dm.Constraint(lambda x, u: radius**2 - (x[0] - 0.5) ** 2 - (x[1] - 0.9) ** 2, soft=soft)
+        )
     model = dm.Model.discrete(lambda x, u: step(x, u, drag, np), 2, 2, DT)
     mpc = dm.DiffMPC(model, T, cost, limits, **options)
     # Away from the declared values, so that stages differ and the plant is not the model.
@@ -75,7 +78,8 @@ def independent(on, p):
         if "soft" in on:
             ipopt.soft(x[t + 1][1] - 0.35, float(p["linear"]), float(p["quadratic"]))
         if "obstacle" in on:
-            ipopt.hard(float(p["radius"]) ** 2 - ca.sumsqr(x[t + 1] - np.array([0.5, 0.9])))
+            g = float(p["radius"]) ** 2 - ca.sumsqr(x[t + 1] - np.array([0.5, 0.9]))
+            ipopt.soft(g, 1, 9) if "model" in on else ipopt.hard(g)
     if "terminal" in on:
         ipopt.hard(x[T][1] - float(p["end"]))
     return ipopt

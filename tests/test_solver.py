@@ -232,3 +232,60 @@ def test_the_projection_is_the_nearest_point_with_its_jacobian():
     np.testing.assert_allclose(project([1, 1])[0], [1, 1] - G[0] * 1.5 / 4.25)
     for u in ([0.1, 0.2], [1, 1], [5, 0.1]):
         assert_close(project(u)[1], central(lambda v: project(v)[0], u), 1e-6, floor=1)
+
+
+def test_a_car_whose_tyres_saturate_converges():
+    def car(x, u):
+        vx, vy, r = x[3:]
+        front = 8000 * np.sin(1.9 * np.arctan(10 * (u[1] - np.arctan2(vy + 1.2 * r, vx))))
+        rear = 7000 * np.sin(1.9 * np.arctan(-10 * np.arctan2(vy - 1.6 * r, vx)))
+        sin, cos, side = np.sin(x[2]), np.cos(x[2]), front * np.cos(u[1])
+        push = [(u[0] - front * np.sin(u[1])) / 1500 + vy * r, (rear + side) / 1500 - vx * r]
+        return [
+            vx * cos - vy * sin,
+            vx * sin + vy * cos,
+            r,
+            *push,
+            (1.2 * side - 1.6 * rear) / 2500,
+        ]
+
+    limits = dm.ControlBounds([-8000, -0.4], [4000, 0.4])
+    mpc = dm.DiffMPC(
+        dm.Model.continuous(car, 6, 2, 0.05, substeps=2), 20, dm.TrackingCost(1, [1e-6, 1]), limits
+    )
+    starts = [0, 0, 0, 15, 0, 0] + np.random.default_rng(0).uniform(-1, 1, (40, 6)) * [
+        1,
+        2,
+        0.2,
+        5,
+        0.5,
+        0.2,
+    ]
+    assert mpc.solve_batch(starts, [30, 2, 0, 15, 0, 0]).solved.all()
+
+
+def test_kinks_and_jumps_are_not_taken_for_a_linear_problem():
+    gate = dm.Model.continuous(
+        lambda x, u: [x[1], u[0] - np.where(x[0] > 0.3, 1, 0)], 2, 1, 0.1, "euler"
+    )
+    s = dm.DiffMPC(gate, 10, dm.TrackingCost([10, 1], 0.1)).solve([0, 0], [1, 0])
+    assert_close(s.x[1:], [gate.step(x, u) for x, u in zip(s.x, s.u, strict=False)], 1e-8)
+
+    # The best plan sits on the kink of an absolute value, which only a soft row can state.
+    model = dm.systems.double_integrator(0.1)
+    kinked = dm.Cost(
+        lambda x, u, x_ref, u_ref: 0.5 * (x @ x + 0.1 * u @ u) + 0.1 * abs(u[0]),
+        lambda x, x_ref: 0.5 * x @ x,
+    )
+    soft = dm.DiffMPC(
+        model, 10, dm.TrackingCost(1, 0.1), dm.ControlBounds(0, 0, soft=dm.Soft(0.1))
+    ).solve([1, 0])
+    found = dm.DiffMPC(model, 10, kinked).solve([1, 0], check=False)
+    assert np.abs(soft.u).min() < 1e-9
+    assert found.status != "solved" or found.cost == pytest.approx(soft.cost)
+
+
+def test_a_terminal_equality_keeps_its_gradient_as_the_robot_reaches_it():
+    limits = [dm.ControlBounds(-1, 1), dm.StateBounds(0, 0, stages="terminal")]
+    mpc = dm.DiffMPC(dm.systems.unicycle(0.2), 20, dm.TrackingCost([1, 1, 0.1], 0.1), limits)
+    assert dm.check_gradient(mpc, dm.Task([-1, 1, 0.3], [0, 0, 0], 200)).error < 1e-5

@@ -82,12 +82,16 @@ FUNCTIONS = {
     "einsum": lambda x, u: np.einsum("ij,j->i", M, x) + np.polyval([1, 2, 3], x),
     "interp": lambda x, u: np.interp(x, [-1, 0, 1], [3, 1, 2]),
     "select": lambda x, u: np.select([x < -1, x < 0], [x * x, np.sin(x)], 2.0),
+    "methods": lambda x, u: np.maximum(M.dot(x), 0) + np.maximum(np.r_[x[0], 1.0, u[0]], 0),
+    "conditions": lambda x, u: (x > 0).astype(float) + (x > 0.5).astype(float) + (x > 0) * (x < 1),
+    "steps": lambda x, u: np.interp(x, [-1, 0, 0, 1], [3, 1, 5, 2], left=7, right=-1),
+    "sigmoid": lambda x, u: 2 / (1 + np.exp(-1000 * x)) + x / (np.exp(u[0]) + 3),
     "like": lambda x, u: np.ones_like(x) + np.full_like(x, 2) + np.asarray(x).astype(float).copy(),
 }
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@np.errstate(invalid="ignore")
+@np.errstate(invalid="ignore", over="ignore")
 def test_values_and_both_derivatives(name):
     function, rng = FUNCTIONS[name], np.random.default_rng(0)
     model = dm.Model.discrete(function, nx=3, nu=2, dt=1)
@@ -140,6 +144,10 @@ def masked(x, u):
         (lambda x, u: np.sort(x), "np.sort"),
         (lambda x, u: np.linalg.eigvalsh(np.outer(x, x)), "eigvalsh"),
         (lambda x, u: np.isnan(x), "isnan"),
+        (lambda x, u: np.array(3 * x, dtype=int), "np.floor"),
+        (lambda x, u: np.nan_to_num(np.sqrt(x)), "on numbers"),
+        (lambda x, u: x if np.isscalar(x[0]) else -x, "on numbers"),
+        (lambda x, u: x + np.random.default_rng().normal(size=2), "random"),
     ],
 )
 def test_what_cannot_be_traced_says_what_to_write(function, advice):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import casadi
 import numpy as np
 
 from ._parameter import parametric
-from ._tracing import symbolic
+from ._tracing import apply, symbolic
 
 # CasADi's operations by the name of their constant. Only the operand counts need to match.
 _SAME_NAME = (
@@ -23,7 +24,8 @@ _RULES: dict[str, Callable[..., Any]] = {
         for f in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")
     },
     "assign": np.positive,
-    "add": np.add,
+    # In CasADi a condition is a number.
+    "add": partial(apply, "add"),
     "sub": np.subtract,
     "mul": np.multiply,
     "div": np.divide,
@@ -82,11 +84,11 @@ def _run(function: Any, inputs: list[Any]) -> Any:
         if name == "const":
             work[targets[0]] = function.instruction_constant(k)
         elif name == "input":
-            work[targets[0]] = inputs[sources[0]][sources[1]]
+            work[targets[0]] = symbolic(inputs[sources[0]][sources[1]])[()]
         elif name == "output":
             result[targets[1]] = work[sources[0]]
         elif name in _RULES:
-            work[targets[0]] = _RULES[name](*(work[i] for i in sources))
+            work[targets[0]] = symbolic(_RULES[name](*(work[i] for i in sources)))[()]
         else:
             what = "call (of a function that cannot be inlined)" if name == "call" else name
             raise ValueError(f"expr holds the unsupported CasADi operation {what}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ class BuiltCost(NamedTuple):
     terminal: Any
     # The cost's own parameters, which open `theta`. `None` stands for one that was not needed.
     weights: list[Parameter | None]
+    # Entries of the user's parameters that must not turn negative.
+    not_negative: Sequence[tuple[Parameter, int]] = ()
 
 
 class TrackingCost:
@@ -82,7 +84,8 @@ class TrackingCost:
                 built["rate"][0], u - symbols("u_prev", model.nu)
             )
         terminal = half_square(built.get("Qf", built["Q"])[0], error)
-        return BuiltCost(stage, terminal, [parameter for _, parameter in built.values()])
+        entries = [entry for w in self._weights.values() for entry in w.parameter_entries()]
+        return BuiltCost(stage, terminal, [parameter for _, parameter in built.values()], entries)
 
 
 class QuadraticCost:
@@ -117,7 +120,7 @@ class QuadraticCost:
         tau = np.concatenate([symbols("x", model.nx), symbols("u", model.nu)])
         # The core reads the controls of the last stage as zero.
         cost = half_square(C, tau) + c @ tau
-        return BuiltCost(cost, cost, [quadratic, linear])
+        return BuiltCost(cost, cost, [quadratic, linear], self._C.parameter_entries())
 
 
 class Cost:

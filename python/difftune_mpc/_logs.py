@@ -103,11 +103,16 @@ def _column(name: str, header: list[str], line: int, taken: list[int]) -> int:
     return found[0]
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's `#N/A` among numbers is not one."""
+    return cells[0].startswith("#") and not any(map(_NUMBER.fullmatch, cells))
+
+
 def _numbers(
     rows: Rows, header: list[str], columns: list[int], controls: range
 ) -> tuple[list[int], Array]:
     """Each row's line and chosen cells. Only the last row may lack its controls."""
-    table = [(line, cells) for line, cells in rows if not cells[0].startswith("#")]
+    table = [(line, cells) for line, cells in rows if not _is_comment(cells)]
     width = max(i for i, name in enumerate(header) if name) + 1
     values, marks = np.zeros((len(table), len(columns))), set()
     for k, (line, cells) in enumerate(table):

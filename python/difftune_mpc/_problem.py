@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 from collections import Counter
 from collections.abc import Iterable
@@ -87,13 +88,19 @@ def DiffMPC(
     if model._stages is not None:
         check_stage_axis("the model", model._stages, [horizon], horizon)
 
-    stage, terminal, weights = cost._build(model, horizon)
+    stage, terminal, weights, not_negative = cost._build(model, horizon)
     built = [c._build(name, model, horizon) for name, c in _named(constraints).items()]
     outputs = [*model._outputs(), stage, terminal]
     for rows, penalties in built:
         outputs += [row.g for row in rows] + (penalties or [])
     parameters = _in_order([w for w in weights if w is not None], parameters_in(outputs), horizon)
     positions = {id(p): i for i, p in enumerate(parameters)}
+    for parameter, entry in not_negative:
+        # On a copy, since the parameter may serve other controllers too.
+        if parameters[at := positions[id(parameter)]] is parameter:
+            parameters[at] = copy.copy(parameter)
+            parameters[at]._lower = parameter._lower.copy()
+        parameters[at]._lower[entry] = max(parameter._lower[entry], 0.0)
     problem = {
         "model": model._to_plain(positions),
         "horizon": horizon,

@@ -59,6 +59,16 @@ class Weight:
     def diagonal(self) -> Array:
         return np.diagonal(self.values, axis1=-2, axis2=-1) if self.full else self.values
 
+    def parameter_entries(self) -> list[tuple[Parameter, int]]:
+        """The entries of the user's parameters that are themselves weights on the diagonal."""
+        diagonal = np.diagonal(self.entries, axis1=-2, axis2=-1) if self.full else self.entries
+        stages = [
+            e.args if isinstance(e, Expr) and e.op == "stagewise" else [e] for e in diagonal.flat
+        ]
+        return [
+            e.data for each in stages for e in each if isinstance(e, Expr) and e.op == "parameter"
+        ]
+
     def build(
         self, names: Sequence[str], stages: Sequence[int], horizon: int, bounds: tuple[float, float]
     ) -> tuple[Any, Parameter | None]:

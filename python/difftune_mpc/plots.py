@@ -131,7 +131,7 @@ def trajectory(runs: Rollout | Mapping[str, Rollout], states: Any = None, ax: An
     if len(chosen) == 3:
         ax.locator_params(nbins=4)
         ax.set_box_aspect(None, zoom=0.88)
-    _legend(ax)
+    _legend(ax, loc="upper left" if len(chosen) == 3 else "best")
     return ax
 
 
@@ -166,7 +166,10 @@ def controls(runs: Rollout | Mapping[str, Rollout], ax: Any = None) -> Any:
             each.axhline(l[r] / G[r, j], label="" if n else "bound", **_LIMIT)
         each.set_ylabel(names[j])
     axes[-1].set_xlabel("time (s)")
-    _legend(axes[0], ncols=3)
+    # Room above the curves for the legend.
+    low, high = axes[0].get_ylim()
+    axes[0].set_ylim(low, high + (high - low) * 0.12 * min(len(axes), 6))
+    _legend(axes[0], ncols=3, loc="upper right")
     return ax
 
 

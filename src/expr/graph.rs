@@ -216,6 +216,17 @@ impl Graph {
         (0..seen.len()).filter(|&i| seen[i]).map(|i| Id(i as u32)).collect()
     }
 
+    /// Whether a function of the inputs that `chosen` accepts may have a kink or a jump.
+    pub fn has_kinks(&self, chosen: impl Fn(Port) -> bool) -> bool {
+        use Op::*;
+        let depends = self.depends(chosen);
+        self.terms.iter().zip(&depends).any(|(term, &varies)| match term {
+            Term::Op(Select, [condition, ..]) => depends[condition.index()],
+            Term::Op(Abs | Sign | Floor | Min | Max | Lt | Le | Eq, _) => varies,
+            _ => false,
+        })
+    }
+
     /// For each node, by position: whether it reads an input that `chosen` accepts.
     pub fn depends(&self, chosen: impl Fn(Port) -> bool) -> Vec<bool> {
         let mut depends: Vec<bool> = Vec::with_capacity(self.terms.len());

@@ -11,6 +11,8 @@ use crate::expr::{Graph, Id, Op, Port, Seed};
 use crate::qp::Layout;
 
 pub type Outputs = Vec<(Id, Port)>;
+/// `(row, column, derivative)`
+type Entries = Vec<(usize, usize, Id)>;
 
 pub fn to(array: usize, offset: usize) -> Port {
     Port { array, offset }
@@ -67,8 +69,8 @@ impl Lagrangian {
         out
     }
 
-    /// The outputs for `H` and `F`, and the entries `(row, column, derivative)` of `G`.
-    pub fn matrices(&self, g: &mut Graph, l: Layout) -> Result<(Outputs, Vec<(usize, usize, Id)>)> {
+    /// The outputs for `H` and `F`, and the entries of `G`.
+    pub fn matrices(&self, g: &mut Graph, l: Layout) -> Result<(Outputs, Entries)> {
         let share = g.input(source::CURVATURE, 0);
         let gradient = self.weighted_gradient(g, l, share)?;
         let (nz, nf) = (gradient.len(), self.stage.step.len());

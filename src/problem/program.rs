@@ -115,7 +115,8 @@ impl Program {
         let varies =
             g.depends(|p| ![source::VALUES, source::TABLES, source::HAS_PREV].contains(&p.array));
         let linear_quadratic =
-            matrices.iter().flat_map(|m| &m.0).all(|(id, _)| !varies[id.index()]);
+            matrices.iter().flat_map(|m| &m.0).all(|(id, _)| !varies[id.index()])
+                && !g.has_kinks(|port| port.array == source::Z);
         let reads_prev = g.depends(|p| p.array == source::Z && (nx..states).contains(&p.offset));
         let rate_rows =
             (0..l.rows).filter(|&r| reads_prev[both[0].stage.rows[r].index()]).collect();

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use numpy::PyArray1;
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBytes, PyDict, PyMapping, PyTuple};
@@ -71,7 +72,7 @@ impl DiffMPC {
         x_ref: Option<&Object>,
         u_ref: Option<&Object>,
         u_prev: Option<&Object>,
-        warm_start: Option<&Bound<Solution>>,
+        warm_start: Option<&Object>,
         parameters: Option<&Object>,
         check: bool,
     ) -> PyResult<Solution> {
@@ -82,6 +83,9 @@ impl DiffMPC {
         let u_ref = u_ref.map(|v| arrays::reference("u_ref", v, horizon, nu)).transpose()?;
         let u_prev = u_prev.map(|v| arrays::vector("u_prev", v, nu)).transpose()?;
         let changed = parameters.map(|named| self.with_named(named, false)).transpose()?;
+        let not_a_solution = |_| PyTypeError::new_err("warm_start must be an earlier Solution");
+        let warm_start =
+            warm_start.map(|w| w.cast::<Solution>().map_err(not_a_solution)).transpose()?;
         let request = Request {
             x0: &x0,
             x_ref: x_ref.as_deref(),

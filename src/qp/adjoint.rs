@@ -59,7 +59,7 @@ impl Solver {
         if self.adjoints_of.0 == self.kkt.factorisations && self.adjoints_of.1 == self.states {
             return true;
         }
-        self.adjoints_of.0 = 0;
+        (self.adjoints_of.0, self.rows_yielded) = (0, false);
         for (j, out) in out.iter_mut().enumerate() {
             let saturating =
                 (0..l.rows).filter(|&r| self.states[r] == RowState::Active).find_map(|r| {
@@ -90,13 +90,18 @@ impl Solver {
 
     /// Solves the auxiliary problem for the linear term `term.z`. Returns whether it has a solution.
     pub fn adjoint(&mut self, qp: &mut Qp, term: &Point, out: &mut Point) -> bool {
-        for (extended, shift) in [(self.kkt.is_extended(), 0.0), (true, 0.0), (true, TIE_BREAK)] {
+        let attempts = [(self.kkt.is_extended(), 0.0), (true, 0.0), (true, TIE_BREAK), (true, 0.0)];
+        for (attempt, (extended, shift)) in attempts.into_iter().enumerate() {
+            // Rows so nearly dependent that refinement cannot hold them are left to their penalty.
+            let yielding = attempt == 3;
+            self.rows_yielded |= yielding;
             self.kkt.set_extended(extended);
             self.set_shift(qp, shift);
             let inertia = self.factor_active(qp);
             // The residuals below are those of the true system, so the shift leaves no error.
             flat_mut(&mut qp.shift).fill(0.0);
-            let solved = inertia != Inertia::Singular && self.refine_adjoint(qp, term, out);
+            let solved =
+                inertia != Inertia::Singular && self.refine_adjoint(qp, term, out, yielding);
             if shift != 0.0 {
                 self.kkt.invalidate();
             }
@@ -107,7 +112,7 @@ impl Solver {
         false
     }
 
-    fn refine_adjoint(&mut self, qp: &Qp, term: &Point, out: &mut Point) -> bool {
+    fn refine_adjoint(&mut self, qp: &Qp, term: &Point, out: &mut Point, yielding: bool) -> bool {
         let left = &mut self.adjoint_left;
         let scaling = &self.scaling;
         // Sizes in the metric of the cost, so that units do not matter.
@@ -118,7 +123,7 @@ impl Solver {
         left.nu.copy_from_slice(&self.kkt.slope);
         for _ in 0..REFINEMENTS {
             for (i, state) in self.states.iter().enumerate() {
-                let kept = if *state == RowState::Exceeded { out.nu[i] } else { 0.0 };
+                let kept = if yielding || *state == RowState::Exceeded { out.nu[i] } else { 0.0 };
                 self.kkt.force[i] = self.kkt.weight(i) * left.nu[i] - kept;
             }
             qp.residual(term, out, left);

@@ -46,6 +46,8 @@ pub struct Solver {
     pub step: Point,
     /// What remains of the residual after the step. Its rows `g + G dz` are valid on exit.
     pub left: Point,
+    /// Whether an adjoint had to treat nearly dependent rows as dependent.
+    pub rows_yielded: bool,
     pub(super) correction: Point,
     pub(super) adjoint_left: Point,
     pub(super) far: super::far::Scratch,
@@ -64,6 +66,7 @@ impl Solver {
             states: vec![RowState::Inactive; l.stages() * l.rows],
             step: Point::zeros(l),
             left: Point::zeros(l),
+            rows_yielded: false,
             correction: Point::zeros(l),
             adjoint_left: Point::zeros(l),
             far: super::far::Scratch::new(l),
@@ -80,7 +83,7 @@ impl Solver {
     /// Drops all that was learnt from earlier solves.
     pub fn forget(&mut self) {
         self.kkt.set_extended(false);
-        (self.first_error.0, self.adjoints_of.0) = (0, 0);
+        (self.first_error.0, self.adjoints_of.0, self.rows_yielded) = (0, 0, false);
     }
 
     /// Adds `relative` times each variable's curvature to the Hessian's diagonal.

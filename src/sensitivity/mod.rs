@@ -110,6 +110,7 @@ impl Sensitivity {
         ) {
             return false;
         }
+        self.one_sided |= ws.solver.rows_yielded;
         let (nx, count) = (ws.qp.layout.nx, ws.stages.program.tunable);
         for (j, a) in self.adjoints.iter().enumerate() {
             self.du0_dx0[j * nx..][..nx].copy_from_slice(&flat(&a.lam)[..nx]);
@@ -142,7 +143,7 @@ impl Sensitivity {
         let mut out = Pullback {
             x0: flat(&a.lam)[..nx].to_vec(),
             u_prev: (0..l.nu).map(|j| if l.nx > nx { flat(&a.lam)[nx + j] } else { 0.0 }).collect(),
-            one_sided: self.one_sided,
+            one_sided: self.one_sided || ws.solver.rows_yielded,
             theta: vec![0.0; program.tunable],
             x_ref: vec![0.0; l.stages() * nx + l.horizon * l.nu],
             u_ref: Vec::new(),

@@ -1,31 +1,15 @@
 //! SQP from any start: a convex QP for the step, and a line search along it.
 
 use super::Workspace;
+use super::convexify::{Convexified, LARGEST_SHIFT, Strategy};
 use super::elastic::Elastic;
 use crate::error::Status;
+use crate::linalg::axpy;
 use crate::problem::QpSolver;
 use crate::qp::Outcome;
 
-/// The shares of the curvature of the dynamics and the rows to try, from Newton to Gauss-Newton.
-const CURVATURES: [f64; 4] = [1.0, 0.7, 0.3, 0.0];
-/// The range of the shift that makes a cost convex, relative to each variable's curvature.
-const LEAST_SHIFT: f64 = 1e-8;
-const LARGEST_SHIFT: f64 = 1e8;
 /// How often a solve tries to leave a saddle point.
 const NUDGES: usize = 2;
-
-/// How far the Hessian of a step was from the exact one.
-#[derive(Clone, Copy)]
-struct Convexified {
-    curvature: f64,
-    shift: f64,
-}
-
-impl Convexified {
-    fn is_exact(self) -> bool {
-        self.curvature == 1.0 && self.shift == 0.0
-    }
-}
 
 impl Workspace {
     fn solve_qp(&mut self) -> Outcome {
@@ -42,13 +26,14 @@ impl Workspace {
     fn find_step(
         &mut self,
         curvatures: &[f64],
-        last_shift: f64,
+        [least_shift, next_shift]: [f64; 2],
     ) -> Result<(Outcome, Convexified), Status> {
         let linear_quadratic = self.stages.program.linear_quadratic;
-        let mut used = Convexified { curvature: 1.0, shift: 0.0 };
+        let mut used = Convexified { curvature: 1.0, shift: least_shift };
         for &curvature in if linear_quadratic { &[1.0] } else { curvatures } {
             used.curvature = curvature;
             self.linearise(curvature);
+            self.solver.set_shift(&mut self.qp, least_shift);
             if let outcome @ (Outcome::Solved | Outcome::Infeasible(_)) = self.solve_qp() {
                 return Ok((outcome, used));
             }
@@ -56,7 +41,7 @@ impl Workspace {
                 return Err(Status::NotFinite { stage });
             }
         }
-        used.shift = LEAST_SHIFT.max(last_shift / 10.0);
+        used.shift = next_shift;
         let mut failures = 0;
         while used.shift <= LARGEST_SHIFT && failures < 3 {
             self.solver.set_shift(&mut self.qp, used.shift);
@@ -80,16 +65,17 @@ impl Workspace {
     fn descend(&mut self, elastic: &mut Elastic) -> Result<(), Status> {
         let linear_quadratic = self.stages.program.linear_quadratic;
         let osqp = self.stages.program.problem.qp_solver == QpSolver::Osqp;
-        let (mut shift, mut nudges, mut alpha) = (0.0, 0, 1.0);
+        let (mut strategy, mut nudges) = (Strategy::new(), 0);
         self.merit.reset();
         loop {
-            // After a short step the multipliers are poor, and with them the exact Hessian. OSQP
-            // takes only the Gauss-Newton one.
-            let cautious = alpha < 0.1 || (osqp && self.iterations == 0);
+            // OSQP takes only the Gauss-Newton Hessian.
+            let curvatures =
+                if osqp && self.iterations == 0 { &[0.0] } else { strategy.curvatures() };
+            let (cautious, mut alpha) = (strategy.is_cautious(), 1.0);
             self.rescale |= !linear_quadratic;
-            let (outcome, used) =
-                self.find_step(&CURVATURES[if cautious { 3 } else { 0 }..], shift)?;
-            shift = used.shift;
+            let (outcome, used) = self.find_step(curvatures, strategy.shifts())?;
+            let shift = used.shift;
+            strategy.last = used;
             if outcome != Outcome::Solved {
                 if linear_quadratic || !self.begin_elastic(elastic) {
                     return Err(match outcome {
@@ -115,6 +101,9 @@ impl Workspace {
                 }
                 self.iterations += 1;
                 alpha = self.line_search();
+                if strategy.note(alpha) && strategy.shifted {
+                    self.adopt_multipliers(alpha)?;
+                }
                 // Near a solution the merit function can refuse good Newton steps, through their
                 // curvature or its own rounding.
                 converged = alpha < 1.0
@@ -143,9 +132,16 @@ impl Workspace {
                         .not_finite
                         .map_or(Status::Stalled, |stage| Status::NotFinite { stage }));
                 }
-                (alpha, self.linearised) = (1.0, false);
+                (strategy.alpha, self.linearised) = (1.0, false);
             }
         }
+    }
+
+    /// Takes the rest of the multipliers' step, of which the line search took `alpha`.
+    fn adopt_multipliers(&mut self, alpha: f64) -> Result<(), Status> {
+        let parts = self.iterate.point.parts_mut().into_iter().zip(self.solver.step.parts());
+        parts.skip(1).for_each(|(values, step)| axpy(values, 1.0 - alpha, step));
+        self.evaluate()
     }
 
     fn infeasible(&self, row: usize) -> Status {

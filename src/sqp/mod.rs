@@ -4,6 +4,7 @@
 //! relative to each variable's magnitude. That step is still taken, and its factorisation is the
 //! one that the gradient needs.
 
+mod convexify;
 mod elastic;
 mod escape;
 mod global;
@@ -205,9 +206,17 @@ impl Workspace {
         }
     }
 
+    /// From the first state held, and if that leads nowhere, from a line towards the reference.
     fn solve_cold(&mut self) -> Status {
-        self.forget();
-        self.start_cold();
-        self.evaluate().map_or_else(|status| status, |()| self.solve_globally())
+        let mut attempt = |towards_reference| {
+            self.forget();
+            self.start_cold(towards_reference);
+            let status = self.evaluate().map_or_else(|status| status, |()| self.solve_globally());
+            (status, self.stages.program.linear_quadratic || self.out_of_iterations())
+        };
+        match attempt(false) {
+            (status, last) if last || status == Status::Solved => status,
+            (status, _) => Some(attempt(true).0).filter(|s| *s == Status::Solved).unwrap_or(status),
+        }
     }
 }

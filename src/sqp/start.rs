@@ -14,18 +14,22 @@ impl Workspace {
         self.stages.set_has_prev(u_prev.is_some());
     }
 
-    /// Holds the first state over the horizon, with the reference controls. Unlike a simulation,
-    /// that stays finite for an unstable model.
-    pub(super) fn start_cold(&mut self) {
+    /// Holds the first state over the horizon or blends it into the reference, with the reference
+    /// controls. Unlike a simulation, that stays finite for an unstable model.
+    pub(super) fn start_cold(&mut self, towards_reference: bool) {
         let l = self.qp.layout;
         let Iterate { point, states, saturation } = &mut self.iterate;
         *saturation = Default::default();
         point.lam.fill(F4::ZERO);
         point.nu.fill(0.0);
         states.fill(RowState::Inactive);
-        let (z, (_, u_ref)) = (flat_mut(&mut point.z), self.stages.references());
+        let (z, (x_ref, u_ref)) = (flat_mut(&mut point.z), self.stages.references());
         for t in 0..l.horizon {
             z.copy_within(..l.px(), (t + 1) * l.pz());
+            let (nx, share) = (x_ref.len() / l.stages(), (t + 1) as f64 / l.horizon as f64);
+            for i in 0..if towards_reference { nx } else { 0 } {
+                z[(t + 1) * l.pz() + i] += share * (x_ref[(t + 1) * nx + i] - z[i]);
+            }
             z[t * l.pz() + l.px()..][..l.nu].copy_from_slice(&u_ref[t * l.nu..][..l.nu]);
         }
         if !self.stages.program.linear_quadratic {

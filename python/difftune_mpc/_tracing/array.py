@@ -20,6 +20,9 @@ _array = np.array
 class SymArray(np.ndarray[Any, Any]):
     """An object array of floats and `Expr`s."""
 
+    # So that `A.dot(x)` is one too.
+    __array_priority__ = 1.0
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         return run_ufunc(ufunc, method, inputs, kwargs)
 
@@ -28,8 +31,10 @@ class SymArray(np.ndarray[Any, Any]):
 
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
         if np.dtype(dtype).kind not in "fO":
-            raise TraceError(f"astype({dtype}) cannot be traced; use np.floor or np.where")
-        return self.copy()
+            raise TraceError(
+                f"the dtype {np.dtype(dtype)} cannot be traced; use np.floor or np.where"
+            )
+        return symbolic(self * 1.0)
 
     def mean(self, axis: Any = None, **kwargs: Any) -> Any:  # type: ignore[override]
         return FUNCTIONS["mean"](self, axis, **kwargs)

@@ -17,6 +17,7 @@ import numpy as np
 
 from .array import SymArray, is_symbolic, run_function, symbolic
 from .scalar import TraceError
+from .verify import verify
 
 _CONSTRUCTORS = ("array", "asarray", "asanyarray")
 _TAKE_LISTS = {
@@ -37,19 +38,33 @@ def _wrapper(function: Any) -> Any:
             return function(*args, **kwargs)
         if function.__name__ not in _CONSTRUCTORS:
             return run_function(function, args, kwargs)
-        if function.__name__ != "array" and isinstance(args[0], SymArray):
+        dtype = kwargs.get("dtype", args[1] if len(args) > 1 else None)
+        if function.__name__ != "array" and isinstance(args[0], SymArray) and dtype is None:
             return args[0]
-        array = symbolic(args[0])
+        array = symbolic(args[0]) if dtype is None else symbolic(args[0]).astype(dtype)
         return array.reshape((1,) * (kwargs.get("ndmin", 0) - array.ndim) + array.shape)
 
     return wrapper
+
+
+class _Joiner:
+    """Stands in for `np.r_` or `np.c_`."""
+
+    def __init__(self, original: Any) -> None:
+        self._original = original
+
+    def __getitem__(self, pieces: Any) -> Any:
+        if not is_symbolic(pieces):
+            return self._original[pieces]
+        pieces = pieces if isinstance(pieces, tuple) else (pieces,)
+        return symbolic(self._original[tuple(symbolic(p) if is_symbolic(p) else p for p in pieces)])
 
 
 _PAIRS = [
     (vars(module), name, getattr(module, name), _wrapper(getattr(module, name)))
     for module, names in _TAKE_LISTS.items()
     for name in names
-]
+] + [(vars(np), name, getattr(np, name), _Joiner(getattr(np, name))) for name in ("r_", "c_")]
 # One entry for each call in progress, in any thread.
 _calls: list[None] = []
 
@@ -89,6 +104,8 @@ def trace(name: str, function: Callable[..., Any], *inputs: SymArray, size: int 
     if sum(n != 1 for n in array.shape) > 1 or size not in (None, array.size):
         expected = "a vector" if size is None else f"{size} number{'s' * (size > 1)}"
         raise ValueError(f"{name} must return {expected}, got shape {array.shape}")
+    with _wrapped_numpy(getattr(function, "__globals__", {})):
+        verify(name, function, inputs, array.reshape(-1))
     return array.reshape(-1)
 
 

@@ -24,9 +24,24 @@ def _add(a: Any, b: Any) -> Any:
 
 
 def _multiply(a: Any, b: Any) -> Any:
+    if _is_condition(a) and _is_condition(b):
+        return _logical("max")(a, b)
     product = apply("mul", a, b)
     # One times a condition is a number, which may be added to another.
     return Expr("mul", (a, b)) if _is_condition(product) else product
+
+
+def _divide(a: Any, b: Any) -> Any:
+    """Rewrites a sigmoid `a / (k + exp z)`, whose derivatives would overflow for large `z`."""
+    for k, power in (b.args, b.args[::-1]) if isinstance(b, Expr) and b.op == "add" else ():
+        if isinstance(k, float) and k > 0 and isinstance(power, Expr) and power.op == "exp":
+            (z,) = power.args
+            large = apply("lt", 0.0, z)
+            small = apply("exp", apply("select", large, -z, z))
+            return a * apply(
+                "select", large, apply("div", small, 1 + k * small), apply("div", 1.0, k + small)
+            )
+    return apply("div", a, b)
 
 
 def _not(a: Any) -> Any:
@@ -63,6 +78,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **{ufunc.__name__: partial(apply, op) for op, ufunc in OPERATIONS.items()},
     "add": _add,
     "multiply": _multiply,
+    "divide": _divide,
     "fabs": partial(apply, "abs"),
     "fmin": partial(apply, "min"),
     "fmax": partial(apply, "max"),

@@ -88,12 +88,13 @@ def _det(a: Any) -> Any:
     return sign * np.prod(np.diagonal(np.stack(rows)))
 
 
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    result = fp[0] + 0 * x
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    result = (fp[0] if left is None else left) + 0 * x
     for i in range(len(xp) - 1):
-        line = fp[i] + (x - xp[i]) * ((fp[i + 1] - fp[i]) / (xp[i + 1] - xp[i]))
-        result = where(x >= xp[i], line, result)
-    return where(x >= xp[-1], fp[-1], result)
+        width = xp[i + 1] - xp[i]
+        if isinstance(width, Expr) or width != 0:
+            result = where(x >= xp[i], fp[i] + (x - xp[i]) * ((fp[i + 1] - fp[i]) / width), result)
+    return where(x > xp[-1], fp[-1] if right is None else right, where(x == xp[-1], fp[-1], result))
 
 
 def _choose(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
