@@ -41,17 +41,17 @@ def circle(radius: float, period: float) -> Any:
     return ThreeDCircularTraj(radius=np.full(3, radius), freq=np.full(3, 1 / period))
 
 
-# Table III: each flight with the published RMSE of the hand-tuned and the learned weights.
+# Table III: each path, its duration, and the published RMSE of hand-tuned and learned weights.
 FLIGHTS = {
-    "Lissajous 1 m, 3 s": (lissajous(1, 3), 0.365, 0.332),
-    "Lissajous 1 m, 10 s": (lissajous(1, 10), 0.086, 0.069),
-    "Lissajous 1 m, 20 s": (lissajous(1, 20), 0.046, 0.033),
-    "Lissajous 3 m, 10 s": (lissajous(3, 10), 0.234, 0.186),
-    "Lissajous 5 m, 10 s": (lissajous(5, 10), 0.395, 0.301),
-    "Circle 1 m, 10 s": (circle(1, 10), 0.206, 0.194),
-    "Circle 3 m, 10 s": (circle(3, 10), 0.594, 0.583),
-    "Polynomial 1": (dm.scenarios.load("quadrotor_2").task.x_ref, 0.076, 0.050),
-    "Polynomial 2": (minimum_snap(SECOND_WAYPOINTS, speed=2), 0.097, 0.086),
+    "Lissajous 1 m, 3 s": (lissajous(1, 3), 3, 0.365, 0.332),
+    "Lissajous 1 m, 10 s": (lissajous(1, 10), 10, 0.086, 0.069),
+    "Lissajous 1 m, 20 s": (lissajous(1, 20), 20, 0.046, 0.033),
+    "Lissajous 3 m, 10 s": (lissajous(3, 10), 10, 0.234, 0.186),
+    "Lissajous 5 m, 10 s": (lissajous(5, 10), 10, 0.395, 0.301),
+    "Circle 1 m, 10 s": (circle(1, 10), 10, 0.206, 0.194),
+    "Circle 3 m, 10 s": (circle(3, 10), 10, 0.594, 0.583),
+    "Polynomial 1": (dm.scenarios.load("quadrotor_2").task.x_ref, 10, 0.076, 0.050),
+    "Polynomial 2": (minimum_snap(SECOND_WAYPOINTS, speed=2), 10, 0.097, 0.086),
 }
 
 
@@ -61,13 +61,17 @@ def controller(theta: Any) -> dm.DiffMPC:
 
 
 def train(
-    duration: float = 10,
+    longest: float = np.inf,
     periods: Any = range(5, 16),
-    episodes: tuple[int, int] = (15, 10),
+    episodes: tuple[int, int] = (15, 8),
     folder: Path | None = None,
 ) -> dict[str, dm.TuningResult]:
-    """Tune from the paper's initial weights, with its rule and with the default optimizer."""
-    tasks = [dm.rotorpy.task(VEHICLE, lissajous(1, period), duration) for period in periods]
+    """Tune from the paper's initial weights, with its rule and with the default optimizer.
+
+    A flight lasts one period of its path, or the `longest` time allowed."""
+    tasks = [
+        dm.rotorpy.task(VEHICLE, lissajous(1, period), min(period, longest)) for period in periods
+    ]
     settings = {
         "paper's rule": (dm.GradientDescent(0.01), "gauss_newton"),
         "trust region": (dm.TrustRegion(), "exact"),
@@ -103,7 +107,7 @@ def fly(mpc: dm.DiffMPC, task: dm.Task, seed: int) -> list[float]:
 
 
 def evaluate(
-    trained: dict[str, dm.TuningResult], duration: float = 10, seeds: int = 5
+    trained: dict[str, dm.TuningResult], longest: float = np.inf, seeds: int = 5
 ) -> dict[str, Any]:
     """For each set of weights, an array of flights × seeds × what `fly` returns."""
     controllers = {
@@ -111,7 +115,9 @@ def evaluate(
         "paper's learned": controller(PAPERS_LEARNED),
     }
     controllers |= {name: result.mpc for name, result in trained.items()}
-    tasks = [dm.rotorpy.task(VEHICLE, flight[0], duration) for flight in FLIGHTS.values()]
+    tasks = [
+        dm.rotorpy.task(VEHICLE, path, min(time, longest)) for path, time, *_ in FLIGHTS.values()
+    ]
     # Training used the seeds 0 to 10.
     flights = [(task, 100 + seed) for task in tasks for seed in range(seeds)]
     return {
@@ -126,7 +132,7 @@ def evaluate(
 def table(scores: dict[str, Any]) -> str:
     """Markdown: the means over the seeds, beside the published figures."""
     lines = [["Flight", "Published: hand-tuned, learned", *scores], ["---"] * (2 + len(scores))]
-    for i, (name, (_, hand_tuned, learned)) in enumerate(FLIGHTS.items()):
+    for i, (name, (*_, hand_tuned, learned)) in enumerate(FLIGHTS.items()):
         cells = [
             "**{:.3f}** {:.2f} {:.2f}".format(*score[i].mean(axis=0)) for score in scores.values()
         ]

@@ -80,3 +80,7 @@ def __getattr__(name: str) -> ModuleType:
     if name in ("plots", "rotorpy", "torch", "jax"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]
