@@ -63,7 +63,7 @@ def controller(theta: Any) -> dm.DiffMPC:
 def train(
     longest: float = np.inf,
     periods: Any = range(5, 16),
-    episodes: tuple[int, int] = (15, 8),
+    episodes: tuple[int, int] = (15, 6),
     folder: Path | None = None,
 ) -> dict[str, dm.TuningResult]:
     """Tune from the paper's initial weights, with its rule and with the default optimizer.

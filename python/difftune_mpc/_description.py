@@ -100,4 +100,4 @@ class Description:
                 else values[self.spans[node.data[0].name]][node.data[1]]
             )
 
-        return substitute([g], leaf, stage=0)[0]
+        return substitute([g], leaf, first_stage=True)[0]

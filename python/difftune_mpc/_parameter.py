@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -66,10 +67,20 @@ class Parameter(Symbolic):
         """The declared value. A controller's present one is in its `parameters`."""
         return self._value
 
-    def _entries(self) -> Any:
+    @functools.cached_property
+    def _symbols(self) -> tuple[list[Scalar], tuple[int, ...]]:
+        """A list, since these refer back to `self` and Python cannot free a cycle of arrays."""
         stored = [Expr("parameter", data=(self, i)) for i in range(self._stored.size)]
         entries = unpack(self._kind, self._value.shape, symbolic(stored))
-        return along_stages(entries) if self._per_stage else entries
+        entries = along_stages(entries) if self._per_stage else entries
+        return list(entries.flat), entries.shape
+
+    def _entries(self) -> Any:
+        entries, shape = self._symbols
+        return np.fromiter(entries, object, len(entries)).reshape(shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_symbols"}
 
     def __getitem__(self, index: Any) -> Any:
         return symbolic(self)[index]

@@ -60,7 +60,8 @@ class _Joiner:
         return symbolic(self._original[tuple(symbolic(p) if is_symbolic(p) else p for p in pieces)])
 
 
-_PAIRS = [
+# A namespace, a name in it, the function of that name, and its wrapper.
+_PAIRS: list[tuple[Any, ...]] = [
     (vars(module), name, getattr(module, name), _wrapper(getattr(module, name)))
     for module, names in _TAKE_LISTS.items()
     for name in names
@@ -72,7 +73,9 @@ _calls: list[None] = []
 @contextlib.contextmanager
 def _wrapped_numpy(namespace: dict[str, Any]) -> Iterator[None]:
     """Wrap the functions in NumPy, and in a `namespace` that has imported them by name."""
-    imported = [(namespace, *pair[1:]) for pair in _PAIRS if namespace.get(pair[1]) is pair[2]]
+    imported: list[tuple[Any, ...]] = [
+        (namespace, *pair[1:]) for pair in _PAIRS if namespace.get(pair[1]) is pair[2]
+    ]
     _calls.append(None)
     try:
         for space, name, original, wrapper in _PAIRS + imported:

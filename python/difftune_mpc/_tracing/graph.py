@@ -16,8 +16,8 @@ from .array import symbolic
 from .scalar import Expr, Scalar, apply, stagewise
 
 
-def ordered(outputs: Iterable[Scalar]) -> list[Expr]:
-    """The expressions behind `outputs`, each after its operands."""
+def ordered(outputs: Iterable[Scalar], first_stage: bool = False) -> list[Expr]:
+    """The expressions behind `outputs`, at all stages or the first, each after its operands."""
     order: list[Expr] = []
     seen: set[int] = set()
     stack = [(e, False) for e in reversed(list(outputs)) if isinstance(e, Expr)]
@@ -28,7 +28,8 @@ def ordered(outputs: Iterable[Scalar]) -> list[Expr]:
         elif id(node) not in seen:
             seen.add(id(node))
             stack.append((node, True))
-            stack.extend([(a, False) for a in reversed(node.args) if isinstance(a, Expr)])
+            args = node.args[:1] if first_stage and node.op == "stagewise" else node.args
+            stack.extend([(a, False) for a in reversed(args) if isinstance(a, Expr)])
             if len(seen) > LIMITS["operations"]:
                 raise ValueError(
                     f"a function has more operations than the limit of {LIMITS['operations']}"
@@ -41,19 +42,19 @@ def leaves(outputs: Iterable[Scalar]) -> list[Expr]:
 
 
 def substitute(
-    outputs: Iterable[Scalar], leaf: Callable[[Expr], Scalar], stage: int | None = None
+    outputs: Iterable[Scalar], leaf: Callable[[Expr], Scalar], first_stage: bool = False
 ) -> list[Scalar]:
-    """Rebuild `outputs` with `leaf(node)` for each input, at one `stage` if that is given."""
+    """Rebuild `outputs` with `leaf(node)` for each input, at all stages or the first."""
     outputs = list(outputs)
     new: dict[int, Scalar] = {}
-    for node in ordered(outputs):
+    for node in ordered(outputs, first_stage):
         args = [new.get(id(a), a) for a in node.args]
         if not args:
             new[id(node)] = leaf(node)
         elif node.op != "stagewise":
             new[id(node)] = apply(node.op, *args)
         else:
-            new[id(node)] = stagewise(args) if stage is None else args[min(stage, len(args) - 1)]
+            new[id(node)] = args[0] if first_stage else stagewise(args)
     return [new.get(id(e), e) for e in outputs]
 
 
@@ -63,7 +64,7 @@ def freeze(outputs: Iterable[Scalar]) -> list[Scalar]:
     def leaf(node: Expr) -> Scalar:
         return float(node.data[0]._stored[node.data[1]]) if node.op == "parameter" else node
 
-    return substitute(outputs, leaf, stage=0)
+    return substitute(outputs, leaf, first_stage=True)
 
 
 def declared(name: str, array: Any) -> Any:
