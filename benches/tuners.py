@@ -106,6 +106,6 @@ def report() -> None:
         by_time.set(xlabel="seconds")
     for ax in axes[:, 0]:
         ax.set_ylabel("best RMSE so far (m)")
-    axes[0, 0].legend()
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(FIGURE, dpi=90)
     print(f"Saved {FIGURE}")
