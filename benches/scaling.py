@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import multiprocessing
 import subprocess
 import sys
 import tempfile
@@ -28,6 +29,14 @@ def _seconds(call: Callable[[], Any]) -> float:
 def _ratio(larger: Callable[[], Any], smaller: Callable[[], Any], repeats: int = 15) -> str:
     """The median over pairs of runs, which sheds the machine's drift."""
     return f"{np.median([_seconds(larger) / _seconds(smaller) for _ in range(repeats)]):.2f}"
+
+
+def _in_two_processes(call: Callable[[], Any]) -> None:
+    """The machine's own ceiling for two threads, since these share nothing."""
+    child = multiprocessing.get_context("fork").Process(target=call)
+    child.start()
+    call()
+    child.join()
 
 
 def _fresh(script: str) -> float:
@@ -79,10 +88,6 @@ start = time.perf_counter()
 case.controller().solve(case.x0, case.x_ref(0), case.u_ref)
 print(time.perf_counter() - start)
 """
-_IMPORT = (
-    "import time, numpy; start = time.perf_counter(); import difftune_mpc; "
-    "print(time.perf_counter() - start)"
-)
 _UNICYCLE = "case = cases.unicycle(); mpc = case.controller(); s = mpc.solve([0, 0, 0], [1, 1, 0])"
 
 
@@ -103,9 +108,6 @@ def report() -> None:
         "From the quadrotor's function to its first solve": lambda: (
             f"{np.median([_fresh(_FIRST_SOLVE) for _ in range(5)]):.3f} s"
         ),
-        "`import difftune_mpc`, after NumPy": lambda: (
-            f"{np.median([_fresh(_IMPORT) for _ in range(5)]):.3f} s"
-        ),
         "Time for 1,041 parameters ÷ time for 17": partial(
             _ratio, partial(dm.rollout, many, task, loss), base
         ),
@@ -114,8 +116,11 @@ def report() -> None:
         ),
         "Time for 10 × the steps": partial(_ratio, partial(dm.rollout, mpc, long_task, loss), base),
         "Time for 10 × the tasks": partial(_ratio, episode([task] * 20, 1), episode([task] * 2, 1)),
-        "Speed of two threads on 20 tasks": partial(
-            _ratio, episode([task] * 20, 1), episode([task] * 20, 2)
+        "Speed of two threads on 100 tasks": partial(
+            _ratio, episode([task] * 100, 1), episode([task] * 100, 2)
+        ),
+        "Speed of two separate processes on the same": partial(
+            _ratio, episode([task] * 100, 1), partial(_in_two_processes, episode([task] * 50, 1))
         ),
         "Peak memory for 1,000,000 more steps (48 MB of results)": partial(
             _peak_growth, _UNICYCLE, steps.format(10), steps.format(1_000_000)

@@ -114,7 +114,7 @@ def evaluate(
         "hand-tuned": controller(HAND_TUNED),
         "paper's learned": controller(PAPERS_LEARNED),
     }
-    controllers |= {name: result.mpc for name, result in trained.items()}
+    controllers["trust region"] = trained["trust region"].mpc
     tasks = [
         dm.rotorpy.task(VEHICLE, path, min(time, longest)) for path, time, *_ in FLIGHTS.values()
     ]
