@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from . import _checks as check
 from ._model import Model
 from ._parameter import check_stage_axis, parametric
-from ._tracing import Expr, Scalar, leaves, stagewise, symbols, trace
+from ._tracing import Expr, Scalar, is_condition, leaves, stagewise, symbols, trace
 
 Stages = str | int | Sequence[int] | None
 
@@ -282,7 +282,7 @@ class Constraint(_Base):
         check.integer(f"the number of rows of {name}", len(values), least=0, limit="rows")
         rows = []
         for r, g in enumerate(values):
-            if isinstance(g, Expr) and g.op in ("lt", "le", "eq"):
+            if is_condition(g):
                 raise TypeError(
                     f"g(x, u) of {name} must return numbers that stay ≤ 0: write a - b, not a <= b"
                 )

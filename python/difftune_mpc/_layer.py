@@ -10,6 +10,7 @@ from . import _checks
 from ._batch import BatchSolution, reference_axes
 from ._checks import Array
 from ._core import DiffMPC
+from ._rollout import checked_hessian
 
 
 class Layer(NamedTuple):
@@ -23,7 +24,7 @@ class Layer(NamedTuple):
     def checked(cls, mpc: DiffMPC, hessian: str, check: bool) -> Layer:
         return cls(
             _checks.instance("mpc", mpc, DiffMPC),
-            _checks.choice("hessian", hessian, ["exact", "gauss_newton"]),
+            checked_hessian(hessian),
             check,
         )
 
@@ -75,6 +76,7 @@ class Layer(NamedTuple):
         x, u = (np.reshape(part, (len(batch), *np.shape(part)[-2:])) for part in (x, u))
         found = batch.vjp(x, u, self.hessian, check=self.check)
         gradients = [found.x0, found.theta, found.x_ref, found.u_ref]
+        unused = ~(x.any(axis=(1, 2)) | u.any(axis=(1, 2)))
         for gradient in gradients:
-            gradient[~(x.any(axis=(1, 2)) | u.any(axis=(1, 2)))] = 0
+            gradient[unused] = 0
         return [gradient.reshape(lead + gradient.shape[1:]) for gradient in gradients]

@@ -2,6 +2,7 @@
 
 from .array import SymArray, symbolic, symbols
 from .call import trace
+from .elementwise import is_condition
 from .graph import declared, flatten, freeze, leaves, ordered, substitute, unflatten
 from .scalar import Expr, Scalar, Symbolic, apply, stagewise
 
@@ -14,6 +15,7 @@ __all__ = [
     "declared",
     "flatten",
     "freeze",
+    "is_condition",
     "leaves",
     "ordered",
     "stagewise",

@@ -10,12 +10,12 @@ from typing import Any
 from .scalar import OPERATIONS, Expr, TraceError, apply
 
 
-def _is_condition(a: Any) -> bool:
+def is_condition(a: Any) -> bool:
     return isinstance(a, Expr) and a.op in ("lt", "le", "eq")
 
 
 def _add(a: Any, b: Any) -> Any:
-    if _is_condition(a) and _is_condition(b):
+    if is_condition(a) and is_condition(b):
         raise TraceError(
             "the sum of two conditions is ambiguous: write a | b for either, or 1.0 * a + 1.0 * b "
             "to count"
@@ -24,11 +24,11 @@ def _add(a: Any, b: Any) -> Any:
 
 
 def _multiply(a: Any, b: Any) -> Any:
-    if _is_condition(a) and _is_condition(b):
+    if is_condition(a) and is_condition(b):
         return _logical("max")(a, b)
     product = apply("mul", a, b)
     # One times a condition is a number, which may be added to another.
-    return Expr("mul", (a, b)) if _is_condition(product) else product
+    return Expr("mul", (a, b)) if is_condition(product) else product
 
 
 def _divide(a: Any, b: Any) -> Any:

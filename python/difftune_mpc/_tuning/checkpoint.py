@@ -14,7 +14,7 @@ from .._core import DiffMPC
 from .._files import PathLike, as_path, has_content, read_limited, write_atomically
 from .._rollout import Rollout
 from .._task import SampledTask
-from .trial import Trial
+from .trial import Trial, best_of
 
 _FORMAT = "difftune-mpc-checkpoint"
 _VERSION = 1
@@ -143,6 +143,6 @@ class Checkpoint:
                 f"{', '.join(differing)}"
             )
         trials = [Trial(**plain) for plain in content["trials"]]
-        best = self._mpc.with_theta(min(trials, key=lambda trial: trial.loss).theta)
+        best = self._mpc.with_theta(best_of(trials).theta)
         initial = [_run(self._mpc, plain) for plain in content["initial_runs"]]
         return Progress(trials, initial, [_run(best, plain) for plain in content["best_runs"]])

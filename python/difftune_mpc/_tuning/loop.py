@@ -18,7 +18,7 @@ from .._task import Task
 from .checkpoint import digest
 from .parallel import Job, run_all
 from .result import TuningResult
-from .trial import Optimizer
+from .trial import Optimizer, best_of
 from .tuner import Tuner
 
 
@@ -105,6 +105,6 @@ def _repeat(trial: Any, tuner: Tuner, episodes: int, progress: bool) -> None:
     ) as bar:
         while len(tuner._progress.trials) < episodes * size:
             trial()
-            best = min(tuner._progress.trials, key=lambda t: t.loss)
+            best = best_of(tuner._progress.trials)
             bar.set_postfix_str(f"best RMSE {best.rmse:.4g}", refresh=False)
             bar.update(len(tuner._progress.trials) // size - bar.n)

@@ -11,7 +11,7 @@ from .._core import DiffMPC
 from .._rollout import Rollout
 from .._tables import Table, Tabular
 from .diagnosis import Diagnosis, diagnose
-from .trial import Trial
+from .trial import Trial, best_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,7 @@ class Episode:
 
     @classmethod
     def _of(cls, trials: Sequence[Trial]) -> Episode:
-        best = min(trials, key=lambda trial: trial.loss)
+        best = best_of(trials)
         gradient = None if best.gradient is None else best.gradient.copy()
         return cls(
             best.theta.copy(),

@@ -43,6 +43,11 @@ class Trial:
         return np.zeros_like(self.theta) if self.gradient is None else self.gradient
 
 
+def best_of(trials: Sequence[Trial]) -> Trial:
+    """The first trial of the least loss."""
+    return min(trials, key=lambda trial: trial.loss)
+
+
 class Search(Protocol):
     """An optimizer at work. Its state follows from the trials alone, so they can be replayed."""
 

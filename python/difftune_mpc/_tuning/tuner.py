@@ -15,7 +15,7 @@ from .._rollout import Rollout
 from .checkpoint import Checkpoint, Progress
 from .result import Episode, TuningResult
 from .space import Space
-from .trial import Optimizer, Trial
+from .trial import Optimizer, Trial, best_of
 from .trust_region import TrustRegion
 
 
@@ -62,7 +62,7 @@ class Tuner:
 
     def _allowed(self, theta: Array) -> DiffMPC:
         """The controller at `theta`, or nearer the best one if a penalty would turn negative."""
-        best = min(self._progress.trials, key=lambda trial: trial.loss).theta
+        best = best_of(self._progress.trials).theta
         for _ in range(30):
             with contextlib.suppress(ValueError):
                 return self._start.with_theta(theta)
@@ -120,7 +120,7 @@ class Tuner:
         trials, initial, runs = self._progress
         if not trials:
             raise ValueError("there is no result before the first tell")
-        best = min(trials, key=lambda trial: trial.loss)
+        best = best_of(trials)
         return TuningResult(
             self._start.with_theta(best.theta),
             best.loss,
