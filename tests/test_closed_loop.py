@@ -128,5 +128,5 @@ def test_ctrl_c_stops_a_rollout_which_does_not_hold_the_gil(mpc, task):
     with pytest.raises(KeyboardInterrupt) as caught:
         threading.Timer(0.3, _thread.interrupt_main).start()
         dm.rollout(mpc, endless)
-    assert "_core.run" in str(caught.traceback[-1].statement) or caught.traceback[-1].name == "run"
+    assert "run_loop(" in str(caught.traceback[-1].statement)
     np.testing.assert_array_equal(dm.rollout(mpc, task).u, before)

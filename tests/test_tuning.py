@@ -1,8 +1,8 @@
 import difftune_mpc as dm
 import numpy as np
 import pytest
-from difftune_mpc._tuning.chart import Chart
-from difftune_mpc._tuning.quadratic import Quadratic
+from difftune_mpc._tuning.optimizers.chart import Chart
+from difftune_mpc._tuning.optimizers.quadratic import Quadratic
 from difftune_mpc._tuning.space import Space
 from independent import assert_close, central
 from plants import Unicycle

@@ -4,28 +4,36 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import scenarios, systems, trajectories
-from ._acados import acados_weights
-from ._batch import BatchSolution
-from ._constraints import Constraint, ControlBounds, LinearConstraint, RateBounds, Soft, StateBounds
+from . import _former, scenarios, systems, trajectories
+from ._closed_loop import (
+    Loss,
+    NoisyPlant,
+    Rollout,
+    Task,
+    TrackingLoss,
+    check_gradient,
+    replay,
+    rollout,
+)
+from ._controller import BatchSolution, Projection
 from ._core import DiffMPC, Solution, __version__
-from ._costs import Cost, QuadraticCost, TrackingCost
-from ._errors import InfeasibleError, PlantError, SolveError
-from ._gradient_check import check_gradient
+from ._export import acados_weights
 from ._logs import read_log
-from ._losses import Loss, TrackingLoss
-from ._model import Model
-from ._parameter import Parameter
-from ._plants import NoisyPlant
-from ._projection import Projection
-from ._rollout import Rollout, replay, rollout
-from ._task import Task
-from ._tuning.gradient_descent import GradientDescent
-from ._tuning.loop import tune
-from ._tuning.policy_search import PolicySearch
-from ._tuning.result import TuningResult
-from ._tuning.trust_region import TrustRegion
-from ._tuning.tuner import Tuner
+from ._problem import (
+    Constraint,
+    ControlBounds,
+    Cost,
+    LinearConstraint,
+    Model,
+    Parameter,
+    QuadraticCost,
+    RateBounds,
+    Soft,
+    StateBounds,
+    TrackingCost,
+)
+from ._support import InfeasibleError, PlantError, SolveError
+from ._tuning import GradientDescent, PolicySearch, TrustRegion, Tuner, TuningResult, tune
 
 if TYPE_CHECKING:
     from . import jax as jax
@@ -73,6 +81,8 @@ __all__ = [
     "trajectories",
     "tune",
 ]
+
+_former.register(__name__)
 
 
 def __getattr__(name: str) -> ModuleType:

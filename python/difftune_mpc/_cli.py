@@ -13,11 +13,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from . import __version__, scenarios
-from ._errors import PlantError, SolveError
-from ._files import check_replaceable, write_atomically
-from ._tuning.loop import tune
-from ._tuning.result import TuningResult
+from . import scenarios
+from ._controller import check_replaceable
+from ._core import __version__
+from ._support import PlantError, SolveError, write_atomically
+from ._tuning import TuningResult, tune
 
 _FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
 _OPTIONAL = ("loss", "episodes", "optimizer", "plant", "hessian", "n_jobs", "seed")

@@ -6,16 +6,10 @@ from typing import Any, Literal, final
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._batch import BatchSolution
-from ._checks import Array
-from ._constraints import AnyConstraint
-from ._costs import Cost, QuadraticCost, TrackingCost
-from ._derivatives import Jacobian, Pullback
-from ._description import Description
-from ._files import PathLike
-from ._model import Model
-from ._plants import Source
-from ._task import SampledTask
+from ._closed_loop import SampledTask, Source
+from ._controller import BatchSolution, Jacobian, Pullback
+from ._problem import AnyConstraint, Cost, Description, Model, QuadraticCost, TrackingCost
+from ._support import Array, PathLike
 
 __all__ = [
     "LIMITS",

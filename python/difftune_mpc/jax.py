@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import extra
+from ._controller import Layer
 from ._core import DiffMPC
-from ._layer import Layer
+from ._support import extra
 
 if TYPE_CHECKING:
     import jax

@@ -18,16 +18,18 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as check
 from . import systems
-from ._checks import Array
-from ._constraints import ControlBounds
+from ._closed_loop import (
+    QUADROTOR_STATES,
+    Simulator,
+    Task,
+    as_state_reference,
+    is_trajectory,
+    quadrotor_state,
+)
 from ._core import DiffMPC, Solution
-from ._errors import SolveError
-from ._model import Model
-from ._plants import Simulator
-from ._task import Task
-from .trajectories import _QUADROTOR_STATES, _as_state_reference, _is_trajectory, _quadrotor_state
+from ._problem import ControlBounds, Model
+from ._support import Array, SolveError, check
 
 check.extra("rotorpy")
 
@@ -181,11 +183,11 @@ class Controller:
             raise ValueError(
                 f"mpc must have the states and controls of rotorpy.model, got {mpc.model}"
             )
-        if not (trajectory is None or callable(trajectory) or _is_trajectory(trajectory)):
+        if not (trajectory is None or callable(trajectory) or is_trajectory(trajectory)):
             raise TypeError(
                 f"trajectory must be a trajectory or a function of time, got {trajectory!r}"
             )
-        self._reference = _as_state_reference(trajectory, _QUADROTOR_STATES)
+        self._reference = as_state_reference(trajectory, QUADROTOR_STATES)
         self._ahead = mpc.model.dt * np.arange(mpc.horizon + 1)
         self.failures: list[tuple[float, Exception]] = []
         self._restart()
@@ -205,7 +207,7 @@ class Controller:
         yaws = flat.get("yaw", 0.0) + flat.get("yaw_dot", 0.0) * self._ahead
         rows = zip(terms @ series, terms[:, :4] @ series[1:], yaws, strict=True)
         return np.array(
-            [_quadrotor_state({**flat, "x": x, "x_dot": v, "yaw": yaw}) for x, v, yaw in rows]
+            [quadrotor_state({**flat, "x": x, "x_dot": v, "yaw": yaw}) for x, v, yaw in rows]
         )
 
     def update(

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _checks as check
 from . import systems, trajectories
-from ._constraints import ControlBounds, LinearConstraint, StateBounds
+from ._closed_loop import Task, TrackingLoss
 from ._core import DiffMPC
-from ._costs import TrackingCost
-from ._losses import TrackingLoss
-from ._task import Task
+from ._problem import ControlBounds, LinearConstraint, StateBounds, TrackingCost
+from ._support import check
 
 __all__ = ["Scenario", "load", "names"]
 

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._model import Model
-from ._parameter import parametric
-from .trajectories import _QUADROTOR_STATES
+from ._closed_loop import QUADROTOR_STATES
+from ._problem import Model, parametric
 
 __all__ = ["double_integrator", "quadrotor", "unicycle"]
 
@@ -68,5 +67,5 @@ def quadrotor(
 
     names = [f"f{i + 1}" for i in range(len(yaw))]
     return Model.continuous(
-        rhs, 13, len(yaw), dt, state_names=_QUADROTOR_STATES, control_names=names
+        rhs, 13, len(yaw), dt, state_names=QUADROTOR_STATES, control_names=names
     )

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ._checks import extra
+from ._controller import Layer
 from ._core import DiffMPC
-from ._layer import Layer
+from ._support import extra
 
 if TYPE_CHECKING:
     import torch

@@ -17,7 +17,7 @@ fn read(
 ) -> PyResult<Vec<f64>> {
     let array = match value.cast_exact::<PyArrayDyn<f64>>() {
         Ok(array) if array.is_c_contiguous() && array.is_aligned() => array.clone(),
-        _ => helper(value.py(), "_checks", "floats")?.call1((name, value))?.cast_into()?,
+        _ => helper(value.py(), "floats")?.call1((name, value))?.cast_into()?,
     };
     if !fits(array.shape()) {
         let got = array.getattr("shape")?;

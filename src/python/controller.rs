@@ -51,7 +51,7 @@ impl DiffMPC {
     fn new(args: &Bound<PyTuple>, kwargs: Option<&Bound<PyDict>>) -> PyResult<Self> {
         let py = args.py();
         let (text, known): (String, Py<PyAny>) =
-            helper(py, "_problem", "DiffMPC")?.call(args, kwargs)?.extract()?;
+            helper(py, "assemble")?.call(args, kwargs)?.extract()?;
         let inner = released(py, || {
             Controller::new(serde_json::from_str(&text).map_err(|e| Error::Invalid(e.to_string()))?)
         })?;
@@ -107,7 +107,7 @@ impl DiffMPC {
         args: &Bound<'py, PyTuple>,
         kwargs: Option<&Bound<'py, PyDict>>,
     ) -> PyResult<Object<'py>> {
-        helper(this.py(), "_batch", "solve_batch")?
+        helper(this.py(), "solve_batch")?
             .call_method1("__get__", (this,))?
             .call(args, kwargs)
     }
@@ -160,13 +160,13 @@ impl DiffMPC {
 
     /// Write the whole controller to `path` as JSON.
     fn save(this: &Bound<Self>, path: &Object) -> PyResult<()> {
-        helper(this.py(), "_files", "save_controller")?.call1((this, path)).map(drop)
+        helper(this.py(), "save_controller")?.call1((this, path)).map(drop)
     }
 
     /// Read a controller that `save` wrote. This runs no code from the file.
     #[staticmethod]
     fn load<'py>(path: &Object<'py>) -> PyResult<Object<'py>> {
-        helper(path.py(), "_files", "load_controller")?.call1((path,))
+        helper(path.py(), "load_controller")?.call1((path,))
     }
 
     fn _to_json<'py>(&self, py: Python<'py>) -> Bound<'py, PyBytes> {
@@ -190,13 +190,13 @@ impl DiffMPC {
         if let Some(known) = self.description.get(py) {
             return Ok(known.bind(py).clone());
         }
-        let made = helper(py, "_description", "Description")?
+        let made = helper(py, "Description")?
             .call_method1("from_json", (self._to_json(py),))?;
         Ok(self.description.get_or_init(py, || made.unbind()).bind(py).clone())
     }
 
     fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Object<'py>, (Bound<'py, PyBytes>,))> {
-        Ok((helper(py, "_files", "unpickle_controller")?, (self._to_json(py),)))
+        Ok((helper(py, "unpickle_controller")?, (self._to_json(py),)))
     }
 
     fn __repr__(&self) -> String {
@@ -213,6 +213,6 @@ impl DiffMPC {
     }
 
     fn _repr_html_<'py>(this: &Bound<'py, Self>) -> PyResult<Object<'py>> {
-        helper(this.py(), "_tables", "controller_html")?.call1((this,))
+        helper(this.py(), "controller_html")?.call1((this,))
     }
 }

@@ -40,7 +40,7 @@ impl From<Error> for PyErr {
         };
         Python::attach(|py| {
             let arguments = (message, status, step, constraint, stage);
-            let exception = helper(py, "_errors", class).and_then(|class| class.call1(arguments));
+            let exception = helper(py, class).and_then(|class| class.call1(arguments));
             exception.map_or_else(|error| error, PyErr::from_value)
         })
     }

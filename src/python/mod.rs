@@ -13,8 +13,8 @@ use pyo3::types::PyDict;
 use crate::limits;
 
 /// A function of the Python package, which does what is not worth doing here.
-fn helper<'py>(py: Python<'py>, module: &str, name: &str) -> PyResult<Bound<'py, PyAny>> {
-    py.import(format!("difftune_mpc.{module}"))?.getattr(name)
+fn helper<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
+    py.import("difftune_mpc._bridge")?.getattr(name)
 }
 
 /// The instruction set that this process computes with.

@@ -24,7 +24,7 @@ pub fn pullback<'py>(py: Python<'py>, p: Pullback) -> PyResult<Bound<'py, PyAny>
     };
     let (x0, theta, u_prev) =
         (p.x0.into_pyarray(py), p.theta.into_pyarray(py), p.u_prev.into_pyarray(py));
-    helper(py, "_derivatives", "Pullback")?.call1((
+    helper(py, "Pullback")?.call1((
         x0,
         theta,
         rows(p.x_ref, nx)?,
@@ -97,7 +97,7 @@ impl Solution {
         let j = released(py, || self.0.jacobian(hessian))?;
         let [x0, theta, prev] =
             [j.du0_dx0, j.du0_dtheta, j.du0_du_prev].map(|m| m.into_pyarray(py));
-        helper(py, "_derivatives", "Jacobian")?.call1((x0, theta, prev, j.one_sided))
+        helper(py, "Jacobian")?.call1((x0, theta, prev, j.one_sided))
     }
 
     /// Pull cotangents of the planned states `x` and controls `u` back to the inputs.

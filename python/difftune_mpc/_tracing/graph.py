@@ -62,7 +62,7 @@ def freeze(outputs: Iterable[Scalar]) -> list[Scalar]:
     """`outputs` at the first stage, with each parameter at its declared value."""
 
     def leaf(node: Expr) -> Scalar:
-        return float(node.data[0]._stored[node.data[1]]) if node.op == "parameter" else node
+        return node.data[0]._declared(node.data[1]) if node.op == "parameter" else node
 
     return substitute(outputs, leaf, first_stage=True)
 

@@ -69,6 +69,10 @@ class Symbolic:
         """An `Expr`, or an object array of them."""
         raise NotImplementedError
 
+    def _declared(self, entry: int) -> float:
+        """The number behind one of a parameter's leaves."""
+        raise NotImplementedError
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         return _array().run_ufunc(ufunc, method, inputs, kwargs)
 

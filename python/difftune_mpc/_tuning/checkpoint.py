@@ -10,10 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._closed_loop import Rollout, run_from_plain, run_to_plain
+from .._controller import from_json, to_json
 from .._core import DiffMPC
-from .._files import PathLike, as_path, has_content, read_limited, write_atomically
-from .._rollout import Rollout
-from .._task import SampledTask
+from .._support import (
+    PathLike,
+    as_path,
+    has_content,
+    not_overwritten,
+    read_limited,
+    write_atomically,
+)
 from .trial import Trial, best_of
 
 _FORMAT = "difftune-mpc-checkpoint"
@@ -54,29 +61,6 @@ def _plain_trial(trial: Trial) -> dict[str, Any]:
     )
 
 
-def _plain_run(run: Rollout) -> dict[str, Any]:
-    fields = {
-        name.lstrip("_"): v
-        for name, v in vars(run).items()
-        if name not in ("mpc", "_task", "_curvature")
-    }
-    return fields | {"period": run._task.period, "x_ref": run.x_ref}
-
-
-def _run(mpc: DiffMPC, plain: dict[str, Any]) -> Rollout:
-    """The run, with as much of its task as tables and plots need."""
-    x, u = plain["x"], plain["u"]
-    task = SampledTask(
-        x[0], len(u), plain["period"], (plain["x_ref"], (1, 1)), (u[:0], (1, 1)), True, []
-    )
-    known = {
-        name: plain[name.lstrip("_")]
-        for name in Rollout.__dataclass_fields__
-        if name.lstrip("_") in plain
-    }
-    return Rollout(mpc, _task=task, _curvature=None, **known)
-
-
 class Checkpoint:
     """A file for one problem: a starting controller, and fingerprints of the rest by name."""
 
@@ -85,11 +69,11 @@ class Checkpoint:
 
     def write(self, progress: Progress) -> None:
         content = {
-            "controller": self._mpc._to_json().decode(),
+            "controller": to_json(self._mpc).decode(),
             "problem": self._problem,
             "trials": [_plain_trial(trial) for trial in progress.trials],
-            "initial_runs": [_plain_run(run) for run in progress.initial_runs],
-            "best_runs": [_plain_run(run) for run in progress.best_runs],
+            "initial_runs": [run_to_plain(run) for run in progress.initial_runs],
+            "best_runs": [run_to_plain(run) for run in progress.best_runs],
         }
         file = {
             "format": _FORMAT,
@@ -105,9 +89,7 @@ class Checkpoint:
         try:
             return self._progress(self._content(read_limited(self._path)))
         except ValueError as error:
-            raise ValueError(
-                f"{self._path}: {error}. It was not overwritten: remove it, or choose another path"
-            ) from None
+            raise not_overwritten(f"{self._path}: {error}") from None
 
     @staticmethod
     def _content(data: bytes) -> Any:
@@ -135,7 +117,7 @@ class Checkpoint:
         differing = [
             name for name in saved | self._problem if saved.get(name) != self._problem.get(name)
         ]
-        if DiffMPC._from_json(content["controller"].encode())._to_json() != self._mpc._to_json():
+        if to_json(from_json(content["controller"].encode())) != to_json(self._mpc):
             differing.insert(0, "starting controller")
         if differing:
             raise ValueError(
@@ -144,5 +126,7 @@ class Checkpoint:
             )
         trials = [Trial(**plain) for plain in content["trials"]]
         best = self._mpc.with_theta(best_of(trials).theta)
-        initial = [_run(self._mpc, plain) for plain in content["initial_runs"]]
-        return Progress(trials, initial, [_run(best, plain) for plain in content["best_runs"]])
+        initial = [run_from_plain(self._mpc, plain) for plain in content["initial_runs"]]
+        return Progress(
+            trials, initial, [run_from_plain(best, plain) for plain in content["best_runs"]]
+        )

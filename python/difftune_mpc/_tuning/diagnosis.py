@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._rollout import Rollout
-from .._tables import Table, Tabular
+from .._closed_loop import Rollout, details_of
+from .._controller import description_of
+from .._support import Table, Tabular
 
 # A parameter has no effect if doubling it would move no control by more than this share.
 _NEGLIGIBLE = 1e-7
@@ -55,14 +56,17 @@ class Diagnosis(Tabular):
 def diagnose(runs: Sequence[Rollout], failures: Sequence[str | None]) -> Diagnosis:
     mpc = runs[0].mpc
     theta, names = mpc.theta, np.array(mpc.parameter_names)
-    shares = np.sum([run._activity for run in runs], axis=0) / sum(len(run.u) for run in runs)
+    shares = np.sum([details_of(run).activity for run in runs], axis=0) / sum(
+        len(run.u) for run in runs
+    )
     at_bound: dict[str, str] = {}
-    for side, bound in zip(("lower", "upper"), mpc._description.bounds(), strict=True):
+    for side, bound in zip(("lower", "upper"), description_of(mpc).bounds(), strict=True):
         at_bound |= dict.fromkeys(names[np.isclose(theta, bound, rtol=1e-9, atol=0)].tolist(), side)
     idle = np.full(theta.size, all(run.gradient is not None for run in runs))
     for run in runs if idle.any() else ():
         idle &= (
-            run._influence * np.where(theta, np.abs(theta), 1) <= _NEGLIGIBLE * np.abs(run.u).max()
+            details_of(run).influence * np.where(theta, np.abs(theta), 1)
+            <= _NEGLIGIBLE * np.abs(run.u).max()
         )
     return Diagnosis(
         active={name: float(s) for name, s in zip(mpc.constraint_names, shares, strict=True) if s},

@@ -7,16 +7,21 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .. import _checks as check
+from .._closed_loop import (
+    Job,
+    Loss,
+    Task,
+    TrackingLoss,
+    fingerprint,
+    is_native,
+    run_all,
+    sample_task,
+    traced_loss,
+)
+from .._controller import checked_hessian
 from .._core import DiffMPC
-from .._errors import PlantError, SolveError
-from .._files import PathLike
-from .._losses import Loss, TrackingLoss, checked_loss
-from .._plants import fingerprint, is_native
-from .._rollout import Rollout, checked_hessian
-from .._task import Task
+from .._support import PathLike, PlantError, SolveError, check
 from .checkpoint import digest
-from .parallel import Job, run_all
 from .result import TuningResult
 from .trial import Optimizer, best_of
 from .tuner import Tuner
@@ -47,13 +52,13 @@ def tune(
     A trial that fails or diverges is a rejected step. Task `i` runs with the seed `seed + i` in
     every episode. Ctrl-C returns the result so far. With a `checkpoint`, the same call resumes.
     """
-    model, loss = check.instance("mpc", mpc, DiffMPC).model, checked_loss(loss)
-    sampled, function = [task._sampled(mpc) for task in _listed(tasks)], loss._function(model)
+    traced = traced_loss(loss, check.instance("mpc", mpc, DiffMPC).model)
+    sampled = [sample_task(task, mpc) for task in _listed(tasks)]
     episodes, hessian = check.integer("episodes", episodes), checked_hessian(hessian)
     is_native(plant)
-    check.threads(n_jobs)
+    check.threads_for(n_jobs)
     problem = (
-        {"tasks": sampled, "loss": function, "plant": fingerprint(plant), "hessian": hessian}
+        {"tasks": sampled, "loss": traced.function, "plant": fingerprint(plant), "hessian": hessian}
         if checkpoint
         else {}
     )
@@ -63,10 +68,10 @@ def tune(
     def trial() -> None:
         asked, wanted = tuner.ask(), hessian if tuner._optimizer._needs_gradient else None
         jobs = [
-            Job(asked, i, task, function, plant, wanted, seed + i) for i, task in enumerate(sampled)
+            Job(asked, i, task, traced, plant, wanted, seed + i) for i, task in enumerate(sampled)
         ]
         try:
-            outcomes = run_all(jobs, n_jobs)
+            runs = run_all(jobs, n_jobs)
         except SolveError as error:
             if not tuner._progress.trials:
                 raise
@@ -74,13 +79,7 @@ def tune(
         except PlantError as error:
             error.result = tuner.result if tuner._progress.trials else None
             raise
-        states = loss._chosen(model)
-        return tuner.tell(
-            [
-                Rollout(asked, _task=t, _states=states, **o)
-                for t, o in zip(sampled, outcomes, strict=True)
-            ]
-        )
+        return tuner.tell(runs)
 
     try:
         _repeat(trial, tuner, episodes, progress)

@@ -2,48 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from .._checks import Array
+from .._closed_loop import Rollout, draw_comparison
 from .._core import DiffMPC
-from .._rollout import Rollout
-from .._tables import Table, Tabular
+from .._support import Array, Table, Tabular, check, new_figure
 from .diagnosis import Diagnosis, diagnose
-from .trial import Trial, best_of
+from .history import Episode, draw_histories
+from .trial import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False)
-class Episode:
-    """One run of every task at `theta`: the means of their `loss`, `rmse` and `gradient`.
-
-    If a run failed, `failure` says why and the loss is infinite. With `PolicySearch` this is the
-    episode's best sample, and `sample_rmse` has all of them.
-    """
-
-    theta: Array
-    loss: float
-    rmse: float
-    gradient: Array | None = field(repr=False)
-    failure: str | None
-    sample_rmse: tuple[float, ...] = field(repr=False)
-
-    @classmethod
-    def _of(cls, trials: Sequence[Trial]) -> Episode:
-        best = best_of(trials)
-        gradient = None if best.gradient is None else best.gradient.copy()
-        return cls(
-            best.theta.copy(),
-            best.loss,
-            best.rmse,
-            gradient,
-            best.failure,
-            tuple(t.rmse for t in trials),
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,9 +40,15 @@ class TuningResult(Tabular):
 
     def plot(self, task: int = 0) -> Figure:
         """The learning curve, and one task's trajectory and controls before and after."""
-        from ..plots import _summary
-
-        return _summary(self, task)
+        if check.integer("task", task, least=0) >= len(self.runs):
+            raise ValueError(f"task must be below {len(self.runs)}, got {task}")
+        figure: Figure = new_figure((14, 4.6))
+        parts = figure.subfigures(1, 3, squeeze=False)[0]
+        draw_histories({"": self.history}, parts[0].add_subplot())
+        draw_comparison({"before": self.initial_runs[task], "after": self.runs[task]}, *parts[1:])
+        for part, title in zip(parts, ("Learning curve", "Trajectory", "Controls"), strict=True):
+            part.suptitle(title)
+        return figure
 
     def diagnose(self) -> Diagnosis:
         """The active constraints, and the weights that sit at a bound or have no effect."""

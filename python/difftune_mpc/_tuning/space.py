@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._checks import Array
+from .._controller import description_of
 from .._core import DiffMPC
-from .._parameter import unpack
+from .._problem import unpack
+from .._support import Array
 
 # The least eigenvalue of a tuned matrix that has no lower bound, relative to its largest.
 _LEAST_EIGENVALUE = 1e-6
@@ -19,22 +20,13 @@ class Space:
     """
 
     def __init__(self, mpc: DiffMPC) -> None:
-        self.start, description = mpc.theta, mpc._description
+        self.start, description = mpc.theta, description_of(mpc)
         if not self.start.size:
             raise ValueError(
                 "the controller has nothing to tune: no weights and no Parameter with tune=True"
             )
-        tuned = [p for p in description.parameters.values() if p._tune]
         self.lower, self.upper = description.bounds()
-        # The diagonal weights, also those of matrices.
-        self.weights = np.concatenate([np.isfinite(p._lower) & (p._kind != "plain") for p in tuned])
-        self.matrices: list[tuple[slice, int]] = []
-        for p in (p for p in tuned if p._kind == "matrix"):
-            n, span = p.value.shape[-1], description.spans[p.name]
-            size = n * (n + 1) // 2
-            self.matrices += [
-                (slice(at, at + size), n) for at in range(span.start, span.stop, size)
-            ]
+        self.weights, self.matrices = description.diagonal_weights(), description.matrices()
         off = self.weights & (self.start == 0)
         for span, n in self.matrices:
             (i, j), unused = np.tril_indices(n), np.diagonal(self.matrix(self.start, span, n)) == 0

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._checks import Array
-from .._rollout import Rollout
+from .._closed_loop import Rollout, details_of
+from .._support import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +29,15 @@ class Trial:
 
     @classmethod
     def of(cls, theta: Array, runs: Sequence[Rollout]) -> Trial:
-        def mean(field: str) -> Any:
-            values = [getattr(run, field) for run in runs]
+        details = [details_of(run) for run in runs]
+
+        def mean(items: Sequence[Any], field: str) -> Any:
+            values = [getattr(item, field) for item in items]
             return None if any(v is None for v in values) else sum(values) / len(values)
 
-        repeatable = all(run._repeatable for run in runs)
-        return cls(
-            theta, mean("loss"), mean("rmse"), mean("gradient"), mean("_curvature"), repeatable
-        )
+        loss, rmse, gradient = (mean(runs, field) for field in ("loss", "rmse", "gradient"))
+        repeatable = all(each.repeatable for each in details)
+        return cls(theta, loss, rmse, gradient, mean(details, "curvature"), repeatable)
 
     @property
     def slope(self) -> Array:

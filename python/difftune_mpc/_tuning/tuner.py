@@ -7,16 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import _checks as check
-from .._checks import Array
+from .._closed_loop import Rollout
 from .._core import DiffMPC
-from .._files import PathLike
-from .._rollout import Rollout
+from .._support import Array, PathLike, check
 from .checkpoint import Checkpoint, Progress
-from .result import Episode, TuningResult
+from .history import Episode
+from .optimizers.trust_region import TrustRegion
+from .result import TuningResult
 from .space import Space
 from .trial import Optimizer, Trial, best_of
-from .trust_region import TrustRegion
 
 
 class Tuner:

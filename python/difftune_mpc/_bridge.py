@@ -1,0 +1,28 @@
+"""The one module that the bindings call: what they leave to Python, under the names they use."""
+
+from ._controller import (
+    Jacobian,
+    Pullback,
+    controller_html,
+    load_controller,
+    save_controller,
+    solve_batch,
+    unpickle_controller,
+)
+from ._problem import Description, assemble
+from ._support import InfeasibleError, SolveError, floats
+
+__all__ = [
+    "Description",
+    "InfeasibleError",
+    "Jacobian",
+    "Pullback",
+    "SolveError",
+    "assemble",
+    "controller_html",
+    "floats",
+    "load_controller",
+    "save_controller",
+    "solve_batch",
+    "unpickle_controller",
+]

@@ -1,0 +1,131 @@
+"""Plots of runs."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._controller import description_of, values_of
+from .._support import LIMIT, axes, check, labelled, legend, new_figure
+from .result import Rollout
+
+
+def _shown_states(run: Rollout, states: Any) -> list[int]:
+    """By default the loss's states if they can be a path, and else the first of them."""
+    if states is None:
+        return run._states if len(run._states) <= min(3, run.mpc.model.nx - 1) else run._states[:1]
+    chosen = check.indices("states", states, run.mpc.model.state_names)
+    if not 1 <= len(chosen) <= 3:
+        raise ValueError(f"states must be one, two or three, got {len(chosen)}")
+    return chosen
+
+
+def trajectory(runs: Rollout | Mapping[str, Rollout], states: Any = None, ax: Any = None) -> Any:
+    """One state over time, or two or three as a path, beside the reference."""
+    named = labelled("runs", runs, Rollout)
+    first = next(iter(named.values()))
+    chosen = _shown_states(first, states)
+    ax = axes(ax, projection="3d" if len(chosen) == 3 else None)
+
+    def curve(run: Rollout, x: Any) -> list[Any]:
+        return [run.t] * (len(chosen) == 1) + list(x[:, chosen].T)
+
+    for label, run in named.items():
+        ax.plot(*curve(run, run.x), label=label)
+    ax.plot(*curve(first, first.x_ref), "k--", linewidth=1, label="reference")
+    labels = ["time (s)"] * (len(chosen) == 1) + [first.mpc.model.state_names[i] for i in chosen]
+    ax.set(**dict(zip(["xlabel", "ylabel", "zlabel"], labels, strict=False)))
+    if len(chosen) == 3:
+        ax.locator_params(nbins=4)
+        ax.set_box_aspect(None, zoom=0.88)
+    legend(ax, loc="upper left" if len(chosen) == 3 else "best")
+    return ax
+
+
+def _limits(run: Rollout) -> tuple[Any, Any]:
+    return description_of(run.mpc).control_polytope(values_of(run.mpc))
+
+
+def controls(runs: Rollout | Mapping[str, Rollout], ax: Any = None) -> Any:
+    """The controls over time, against their bounds. `ax` is a list, with axes for each control."""
+    named = labelled("runs", runs, Rollout)
+    last = list(named.values())[-1]
+    names, (G, l) = last.mpc.model.control_names, _limits(last)
+    if ax is None:
+        ax = new_figure((5.5, 1.5 + len(names))).subplots(len(names), sharex=True)
+    panels = np.ravel(ax)
+    if len(panels) != len(names):
+        raise ValueError(
+            f"ax must have axes for each of the {len(names)} controls, got {len(panels)}"
+        )
+    for j, each in enumerate(panels):
+        for label, run in named.items():
+            each.step(
+                run.t,
+                np.append(run.u[:, j], run.u[-1, j]),
+                where="post",
+                linewidth=1.2,
+                label=label,
+            )
+        for n, r in enumerate(np.flatnonzero((G[:, j] != 0) & (np.count_nonzero(G, axis=1) == 1))):
+            each.axhline(l[r] / G[r, j], label="" if n else "bound", **LIMIT)
+        each.set_ylabel(names[j])
+    panels[-1].set_xlabel("time (s)")
+    # Room above the curves for the legend.
+    low, high = panels[0].get_ylim()
+    panels[0].set_ylim(low, high + (high - low) * 0.12 * min(len(panels), 6))
+    legend(panels[0], ncols=3, loc="upper right")
+    return ax
+
+
+def polytope(runs: Rollout | Mapping[str, Rollout], ax: Any = None) -> Any:
+    """Two controls against each other, within the polytope that constrains them."""
+    named = labelled("runs", runs, Rollout)
+    last = list(named.values())[-1]
+    names, (G, l) = last.mpc.model.control_names, _limits(last)
+    if len(names) != 2:
+        raise ValueError(f"a polytope needs two controls, got {len(names)}; use plots.controls")
+    ax = axes(ax)
+    for label, run in named.items():
+        ax.plot(*run.u.T, marker=".", markersize=3, linewidth=0.8, label=label)
+    # A far box closes a polytope that is open.
+    far = 1e3 * (1 + np.abs(last.u).max())
+    G, l = np.vstack([G, np.eye(2), -np.eye(2)]), np.append(l, [far] * 4)
+    pairs = [
+        list(pair)
+        for pair in itertools.combinations(range(len(G)), 2)
+        if np.linalg.matrix_rank(G[list(pair)]) == 2
+    ]
+    corners = np.array([np.linalg.solve(G[pair], l[pair]) for pair in pairs])
+    corners = corners[(corners @ G.T <= l + 1e-9 * (1 + np.abs(l))).all(axis=1)]
+    if len(corners) and len(G) > 4:
+        corners = corners[np.argsort(np.arctan2(*(corners - corners.mean(axis=0)).T))]
+        ax.update_datalim(corners[np.abs(corners).max(axis=1) < far / 2])
+        ax.autoscale_view()
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        ax.fill(
+            *corners.T, facecolor="0.94", edgecolor="0.35", linestyle=":", zorder=0, label="allowed"
+        )
+    ax.set(xlabel=names[0], ylabel=names[1])
+    legend(ax)
+    return ax
+
+
+def draw_comparison(runs: Mapping[str, Rollout], states_part: Any, controls_part: Any) -> None:
+    """The trajectories and the controls, each in its own part of a figure."""
+    last = list(runs.values())[-1]
+    spatial = len(_shown_states(last, None)) == 3
+    trajectory(runs, ax=states_part.add_subplot(projection="3d" if spatial else None))
+    G, nu = _limits(last)[0], last.mpc.model.nu
+    if nu == 2 and G.all(axis=1).any():
+        polytope(runs, controls_part.add_subplot())
+    else:
+        grid = controls_part.subplots(min(nu, 6), -(-nu // 6), sharex=True, squeeze=False).ravel(
+            order="F"
+        )
+        controls(runs, grid[:nu])
+        for spare in grid[nu:]:
+            spare.set_axis_off()

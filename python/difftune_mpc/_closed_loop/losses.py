@@ -1,0 +1,91 @@
+"""What a closed-loop run costs."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._problem import Model, stage_symbols, state_error
+from .._support import check
+from .._tracing import flatten, freeze, symbols, trace
+
+
+class _Base:
+    def __init__(self, states: Any, angles: Any, quaternions: Any) -> None:
+        self._states, self._angles, self._quaternions = states, angles, quaternions
+        self._traced: dict[Any, str] = {}
+
+    def _chosen(self, model: Model) -> list[int]:
+        chosen = check.indices(
+            "states", slice(None) if self._states is None else self._states, model.state_names
+        )
+        if not chosen:
+            raise ValueError("states is empty; choose at least one, or None for all")
+        return chosen
+
+    def _step_loss(self, model: Model, squared_error: Any) -> Any:
+        raise NotImplementedError
+
+    def _function(self, model: Model) -> str:
+        """The JSON of a step's loss and squared tracking error."""
+        if (key := (model.state_names, model.nu)) not in self._traced:
+            error = state_error(model.state_names, self._angles, self._quaternions)[
+                self._chosen(model)
+            ]
+            outputs = [self._step_loss(model, squared := error @ error), squared]
+            self._traced[key] = json.dumps(flatten("the loss", freeze(outputs), {}))
+        return self._traced[key]
+
+
+class TrackingLoss(_Base):
+    """`Σ_{k=1..N} ‖x_k − x̄_k‖² + effort · Σ_{k<N} ‖u_k‖²` over the chosen `states`.
+
+    States are given by index or name. `angles` and `quaternions` are as in `TrackingCost`.
+    """
+
+    __module__ = "difftune_mpc"
+
+    def __init__(
+        self, states: Any = None, effort: float = 0.0, *, angles: Any = (), quaternions: Any = ()
+    ) -> None:
+        super().__init__(states, angles, quaternions)
+        self._effort = check.positive("effort", effort, or_zero=True)
+
+    def _step_loss(self, model: Model, squared_error: Any) -> Any:
+        return squared_error + self._effort * np.sum(symbols("u", model.nu) ** 2)
+
+
+class Loss(_Base):
+    """The sum over the steps of the traced `fn(x, u, x_ref, u_ref)`.
+
+    `u` is the step's control and `x` the state that follows it. `states` chooses those that the
+    RMSE covers. A `Parameter` in `fn` keeps its declared value: tuning never changes the loss.
+    """
+
+    __module__ = "difftune_mpc"
+
+    def __init__(self, fn: Callable[..., Any], *, states: Any = None) -> None:
+        if not callable(fn):
+            raise TypeError(f"fn must be a function fn(x, u, x_ref, u_ref), got {fn!r}")
+        super().__init__(states, (), ())
+        self._fn = fn
+
+    def _step_loss(self, model: Model, squared_error: Any) -> Any:
+        return trace("the loss fn(x, u, x_ref, u_ref)", self._fn, *stage_symbols(model), size=1)[0]
+
+
+class TracedLoss(NamedTuple):
+    """The JSON of a step's loss and squared error, and the states that the RMSE covers."""
+
+    function: str
+    states: list[int]
+
+
+def traced_loss(loss: Any, model: Model) -> TracedLoss:
+    if not isinstance(loss, TrackingLoss | Loss | None):
+        raise TypeError(f"loss must be a TrackingLoss, or a function in Loss(...), got {loss!r}")
+    loss = TrackingLoss() if loss is None else loss
+    return TracedLoss(loss._function(model), loss._chosen(model))

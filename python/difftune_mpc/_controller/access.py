@@ -1,0 +1,29 @@
+"""What the layers below may know of a controller, beyond its public members."""
+
+from __future__ import annotations
+
+from .._core import DiffMPC
+from .._problem import Description
+from .._support import Array, Table
+
+
+def description_of(mpc: DiffMPC) -> Description:
+    return mpc._description
+
+
+def values_of(mpc: DiffMPC) -> Array:
+    """The entries of all parameters, starting with `theta`."""
+    return mpc._values
+
+
+def to_json(mpc: DiffMPC) -> bytes:
+    return mpc._to_json()
+
+
+def from_json(text: bytes) -> DiffMPC:
+    return DiffMPC._from_json(text)
+
+
+def controller_html(mpc: DiffMPC) -> str:
+    rows = list(zip(mpc.parameter_names, mpc.theta, strict=True))
+    return Table(repr(mpc).strip("<>"), ["parameter", "value"], rows).html()

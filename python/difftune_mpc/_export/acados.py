@@ -1,0 +1,44 @@
+"""Tuned weights in the form that acados takes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._controller import description_of
+from .._core import DiffMPC
+from .._support import Array, check
+
+
+class AcadosWeights(NamedTuple):
+    """`W` weighs `y = [x; u]`, with a leading stage axis if the cost has one. `W_e` weighs `x`."""
+
+    W: Array
+    W_e: Array
+
+
+def acados_weights(mpc: DiffMPC) -> AcadosWeights:
+    """A `TrackingCost`'s weights for acados's least-squares costs.
+
+    acados multiplies each stage's cost by `dt` and the terminal cost by one, so `W` is divided by
+    `dt` here.
+    """
+    kind = description_of(check.instance("mpc", mpc, DiffMPC)).kind
+    weights = {name: value for name, value in mpc.parameters.items() if kind(name) != "plain"}
+    if not {"Q", "R"} <= weights.keys():
+        raise ValueError("acados_weights needs a TrackingCost whose Q and R are numbers")
+    if "rate" in weights:
+        raise ValueError(
+            "acados has no weight on the control's rate: add the previous control to its state, "
+            "and take the weights from mpc.parameters"
+        )
+    full = {
+        n: w if kind(n) == "matrix" else w[..., None] * np.eye(w.shape[-1])
+        for n, w in weights.items()
+    }
+    Q, R, nx = full["Q"], full["R"], mpc.model.nx
+    n = nx + mpc.model.nu
+    W = np.zeros((mpc.horizon, n, n) if 3 in (Q.ndim, R.ndim) else (n, n))
+    W[..., :nx, :nx], W[..., nx:, nx:] = Q[: mpc.horizon] if Q.ndim == 3 else Q, R
+    return AcadosWeights(W / mpc.model.dt, full.get("Qf", Q).reshape(-1, nx, nx)[-1])

@@ -1,0 +1,44 @@
+"""The private modules that pickles of earlier releases name, and where their contents are now.
+
+A pickle finds a class by its module's name. So a class that moves leaves an entry here.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "_acados": "_export.acados",
+    "_batch": "_controller.batch",
+    "_checks": "_support.check",
+    "_constraints": "_problem.constraints",
+    "_derivatives": "_controller.derivatives",
+    "_files": "_controller.saving",
+    "_gradient_check": "_closed_loop.gradient_check",
+    "_layer": "_controller.layer",
+    "_model": "_problem.model",
+    "_task": "_closed_loop.task",
+    "_weights": "_problem.weights",
+    **{
+        f"_tuning.{name}": f"_tuning.optimizers.{name}"
+        for name in ("chart", "gradient_descent", "policy_search", "quadratic", "trust_region")
+    },
+}
+
+
+class _Former(ModuleType):
+    """Imports its successor only when it is asked for a name."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        package, former = self.__name__.split(".", 1)
+        return getattr(importlib.import_module(f"{package}.{_MOVED[former]}"), name)
+
+
+def register(package: str) -> None:
+    for former in _MOVED:
+        sys.modules.setdefault(f"{package}.{former}", _Former(f"{package}.{former}"))

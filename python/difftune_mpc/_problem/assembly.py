@@ -1,0 +1,122 @@
+"""Gathers a model, a cost and constraints into the JSON from which the core builds a controller."""
+
+from __future__ import annotations
+
+import copy
+import json
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._core import LIMITS
+from .._support import check
+from .._tracing import flatten
+from .constraints import AnyConstraint, Row
+from .costs import Cost, QuadraticCost, TrackingCost
+from .description import Description
+from .model import Model
+from .parameter import Parameter, check_stage_axis, parameters_in
+
+
+def _named(constraints: Any) -> dict[str, AnyConstraint]:
+    """Each constraint under its class's name, numbered from the second of a class on."""
+    listed = (
+        constraints
+        if isinstance(constraints, Iterable)
+        else []
+        if constraints is None
+        else [constraints]
+    )
+    named, seen = {}, Counter[str]()
+    for constraint in listed:
+        if not isinstance(constraint, AnyConstraint):
+            raise TypeError(
+                "constraints must hold ControlBounds, StateBounds, RateBounds, LinearConstraint "
+                f"or Constraint objects, got {constraint!r}"
+            )
+        seen[kind := type(constraint).__name__] += 1
+        named[kind if seen[kind] == 1 else f"{kind}#{seen[kind]}"] = constraint
+    return named
+
+
+def _plain_row(row: Row) -> dict[str, Any]:
+    edges = np.flatnonzero(np.diff(row.holds, prepend=False, append=False))
+    return {"name": row.name, "stages": edges.reshape(-1, 2).tolist()}
+
+
+def _in_order(weights: list[Parameter], found: list[Parameter], horizon: int) -> list[Parameter]:
+    """The cost's weights, the other tunable parameters, and the run-time ones."""
+    others = [p for p in found if not any(p is weight for weight in weights)]
+    parameters = weights + sorted(others, key=lambda p: not p._tune)
+    for name, count in Counter(p.name for p in parameters).items():
+        if count > 1:
+            raise ValueError(
+                f"two parameters are named {name!r}; rename one, or use one object for both"
+            )
+    for p in others:
+        if p._per_stage:
+            check_stage_axis(p.name, len(p.value), [horizon, horizon + 1], horizon)
+    return parameters
+
+
+def DiffMPC(
+    model: Model,
+    horizon: int,
+    cost: TrackingCost | QuadraticCost | Cost,
+    constraints: Iterable[AnyConstraint] = (),
+    tolerance: float = 1e-8,
+    max_iterations: int = 500,
+    qp_solver: str = "riccati",
+) -> tuple[str, Description]:
+    """The work of the class's constructor, under its name so that errors in a call read right."""
+    check.instance("model", model, Model)
+    horizon = check.integer("horizon", horizon, limit="horizon")
+    if not isinstance(cost, TrackingCost | QuadraticCost | Cost):
+        raise TypeError(f"cost must be a TrackingCost, QuadraticCost or Cost, got {cost!r}")
+    settings = {
+        "tolerance": check.positive("tolerance", tolerance),
+        "max_iterations": check.integer("max_iterations", max_iterations, limit="iterations"),
+        "qp_solver": check.choice("qp_solver", qp_solver, ["riccati", "osqp"]),
+    }
+    # The core has the exact figure. This one refuses a hopeless size before any work is done.
+    if 6 * horizon * (model.nx + model.nu) ** 2 > LIMITS["numbers"]:
+        raise ValueError(
+            f"a horizon of {horizon} with {model.nx} states is beyond the limit on working memory"
+        )
+    if model._stages is not None:
+        check_stage_axis("the model", model._stages, [horizon], horizon)
+
+    stage, terminal, weights, not_negative = cost._build(model, horizon)
+    built = [c._build(name, model, horizon) for name, c in _named(constraints).items()]
+    outputs = [*model._outputs(), stage, terminal]
+    for rows, penalties in built:
+        outputs += [row.g for row in rows] + (penalties or [])
+    parameters = _in_order([w for w in weights if w is not None], parameters_in(outputs), horizon)
+    positions = {id(p): i for i, p in enumerate(parameters)}
+    for parameter, entry in not_negative:
+        # On a copy, since the parameter may serve other controllers too.
+        if parameters[at := positions[id(parameter)]] is parameter:
+            parameters[at] = copy.copy(parameter)
+            parameters[at]._lower = parameter._lower.copy()
+        parameters[at]._lower[entry] = max(parameter._lower[entry], 0.0)
+    problem = {
+        "model": model._to_plain(positions),
+        "horizon": horizon,
+        "parameters": [p._to_plain() for p in parameters],
+        "cost": flatten("the cost", [stage, terminal], positions),
+        "constraints": [
+            {
+                "rows": [_plain_row(row) for row in rows],
+                "g": flatten("a constraint", [row.g for row in rows], positions),
+                "soft": penalties and flatten("a penalty", penalties, positions),
+            }
+            for rows, penalties in built
+            if rows
+        ],
+    }
+    return json.dumps(problem | settings), Description(model, parameters, problem["constraints"])
+
+
+assemble = DiffMPC

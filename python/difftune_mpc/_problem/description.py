@@ -1,0 +1,124 @@
+"""What Python needs to know of a controller's problem: its model, parameters and control limits."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._support import Array, check
+from .._tracing import Expr, leaves, substitute, unflatten
+from .model import Model
+from .parameter import Parameter, pack, unpack
+
+
+class Description:
+    """Shared by all controllers that differ only in their values, which are one flat vector."""
+
+    def __init__(self, model: Model, parameters: list[Parameter], constraints: Any) -> None:
+        self.model, self._constraints = model, constraints
+        self.parameters = {p.name: p for p in parameters}
+        ends = np.cumsum([p._stored.size for p in parameters]).tolist()
+        self.spans = {
+            p.name: slice(end - p._stored.size, end)
+            for p, end in zip(parameters, ends, strict=True)
+        }
+
+    @classmethod
+    def from_json(cls, text: bytes) -> Description:
+        problem = json.loads(text)["controller"]
+        parameters = [Parameter._from_plain(plain) for plain in problem["parameters"]]
+        return cls(
+            Model._from_plain(problem["model"], parameters), parameters, problem["constraints"]
+        )
+
+    def named(self, values: Array) -> dict[str, Array]:
+        return {
+            name: unpack(p._kind, p.value.shape, values[self.spans[name]])
+            for name, p in self.parameters.items()
+        }
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and upper bounds of `theta`."""
+        tuned = [p for p in self.parameters.values() if p._tune]
+        return np.concatenate([[], *(p._lower for p in tuned)]), np.concatenate(
+            [[], *(p._upper for p in tuned)]
+        )
+
+    def diagonal_weights(self) -> NDArray[np.bool_]:
+        """Which entries of `theta` are a cost's weights on the diagonal."""
+        tuned = [p for p in self.parameters.values() if p._tune]
+        return np.concatenate([np.isfinite(p._lower) & (p._kind != "plain") for p in tuned])
+
+    def matrices(self) -> list[tuple[slice, int]]:
+        """The place in `theta` and the order of each matrix, which is stored as a triangle."""
+        found = []
+        for name in (name for name in self.parameters if self.kind(name) == "matrix"):
+            n, span = self.parameters[name].value.shape[-1], self.spans[name]
+            size = n * (n + 1) // 2
+            found += [(slice(at, at + size), n) for at in range(span.start, span.stop, size)]
+        return found
+
+    def kind(self, name: str) -> str:
+        """One of "plain", "weights" (a diagonal) and "matrix"."""
+        return self.find(name)._kind
+
+    def is_tuned(self, name: str) -> bool:
+        return self.find(name)._tune
+
+    def find(self, name: str) -> Parameter:
+        if name not in self.parameters:
+            raise check.unknown("parameter", name, self.parameters)
+        return self.parameters[name]
+
+    def stored(self, name: str, value: Any) -> Array:
+        """One parameter's value as the core stores it."""
+        parameter = self.find(name)
+        array, shape = check.finite(f"the parameter {name}", value), parameter.value.shape
+        if parameter._per_stage and array.shape == shape[1:]:
+            array = np.broadcast_to(array, shape)
+        if np.squeeze(array).shape != np.squeeze(parameter.value).shape:
+            raise ValueError(f"the parameter {name} must have shape {shape}, got {array.shape}")
+        return pack(name, parameter._kind, array.reshape(shape))
+
+    def merged(self, values: Array, named: Mapping[str, Any], complete: bool) -> Array:
+        """`values` with the `named` ones changed. If `complete`, all tunable ones must be named."""
+        if not isinstance(named, Mapping):
+            raise TypeError(f"parameters must be a dict from names to values, got {named!r}")
+        for name, value in named.items():
+            stored = self.stored(name, value)
+            values[self.spans[name]] = stored
+        missing = [name for name, p in self.parameters.items() if p._tune and name not in named]
+        if complete and missing:
+            raise ValueError(f"theta is missing the parameters {missing}")
+        return values
+
+    def control_polytope(self, values: Array) -> tuple[Array, Array]:
+        """`(G, l)` of the rows `G u ≤ l` on the first control alone."""
+        nu, rows = self.model.nu, []
+        # The origin, the unit vectors, and one more point that tells whether a row is affine.
+        points = np.vstack([np.zeros(nu), np.eye(nu), 0.3 + 0.2 * np.arange(nu)])
+        for constraint in self._constraints:
+            function = unflatten(constraint["g"], list(self.parameters.values()))
+            for row, g in zip(constraint["rows"], function, strict=True):
+                reads = {node.op for node in leaves([g])} - {"parameter"}
+                if reads == {"u"} and row["stages"] and row["stages"][0][0] == 0:
+                    at = np.array([self._evaluate(g, u, values) for u in points])
+                    slope = at[1:-1] - at[0]
+                    if np.isclose(at[-1], at[0] + slope @ points[-1]):
+                        rows.append([*slope, -at[0]])
+        table = np.reshape(rows, (-1, nu + 1))
+        return table[:, :nu], table[:, nu]
+
+    def _evaluate(self, g: Expr, u: Array, values: Array) -> Any:
+        def leaf(node: Expr) -> float:
+            return float(
+                u[node.data]
+                if node.op == "u"
+                else values[self.spans[node.data[0].name]][node.data[1]]
+            )
+
+        return substitute([g], leaf, first_stage=True)[0]

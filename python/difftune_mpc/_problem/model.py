@@ -1,0 +1,303 @@
+"""Dynamics."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import LIMITS, Dynamics
+from .._support import Array, check
+from .._tracing import flatten, freeze, from_casadi, symbols, trace, unflatten
+from . import discretise
+from .parameter import Parameter, along_stages, parameters_in, parametric
+
+Names = Sequence[str] | None
+
+
+class _Continuous(NamedTuple):
+    integrator: str
+    substeps: int
+    function: Any
+
+
+def _names(what: str, names: Names, letter: str, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}{i}" for i in range(count))
+    if isinstance(names, str) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{what} must be a list of strings, got {names!r}")
+    if len(names) != count or len(set(names)) != count:
+        raise ValueError(f"{what} must be {count} different names, got {names!r}")
+    return tuple(map(str, names))
+
+
+def _traced(name: str, function: Callable[..., Any], nx: int, nu: int) -> Any:
+    nx, nu = check.integer("nx", nx, limit="dimension"), check.integer("nu", nu, limit="dimension")
+    return trace(name, function, symbols("x", nx), symbols("u", nu), size=nx)
+
+
+class Model:
+    """Discrete-time dynamics `x⁺ = f(x, u)`.
+
+    Make one with `continuous`, `discrete`, `linear` or `from_casadi`.
+    """
+
+    __module__ = "difftune_mpc"
+    _step: Any
+    _continuous: _Continuous | None
+    _dt: float
+    _names: tuple[tuple[str, ...], tuple[str, ...]]
+    # The length of a linear model's stage axis.
+    _stages: int | None = None
+    _compiled: dict[float, Dynamics]
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("make a Model with Model.continuous, .discrete, .linear or .from_casadi")
+
+    @classmethod
+    def _make(
+        cls,
+        step: Any,
+        nu: int,
+        dt: float,
+        names: tuple[Names, Names],
+        continuous: _Continuous | None = None,
+    ) -> Model:
+        self = object.__new__(cls)
+        self._step, self._continuous, self._dt = step, continuous, check.positive("dt", dt)
+        states = _names("state_names", names[0], "x", len(step))
+        self._names, self._compiled = (states, _names("control_names", names[1], "u", nu)), {}
+        flatten("the model", freeze(step), {})
+        return self
+
+    @classmethod
+    def continuous(
+        cls,
+        rhs: Callable[[Any, Any], Any],
+        nx: int,
+        nu: int,
+        dt: float,
+        integrator: str = "rk4",
+        substeps: int = 1,
+        *,
+        state_names: Names = None,
+        control_names: Names = None,
+    ) -> Model:
+        """`ẋ = rhs(x, u)`, in `substeps` steps of "rk4" or "euler" for each `dt` seconds."""
+        integrator = check.choice("integrator", integrator, ["rk4", "euler"])
+        dt, substeps = check.positive("dt", dt), check.integer("substeps", substeps)
+        function = _traced("the model's rhs", rhs, nx, nu)
+        step = discretise.integrate(integrator, function, dt, substeps, (nx, nu))
+        return cls._make(
+            step, nu, dt, (state_names, control_names), _Continuous(integrator, substeps, function)
+        )
+
+    @classmethod
+    def discrete(
+        cls,
+        step: Callable[[Any, Any], Any],
+        nx: int,
+        nu: int,
+        dt: float,
+        *,
+        state_names: Names = None,
+        control_names: Names = None,
+    ) -> Model:
+        """`x⁺ = step(x, u)`, where a step lasts `dt` seconds."""
+        return cls._make(
+            _traced("the model's step", step, nx, nu), nu, dt, (state_names, control_names)
+        )
+
+    @classmethod
+    def linear(
+        cls,
+        A: Any,
+        B: Any = None,
+        dt: float | None = None,
+        offset: Any = None,
+        continuous: bool = False,
+        *,
+        state_names: Names = None,
+        control_names: Names = None,
+    ) -> Model:
+        """`x⁺ = A x + B u + offset`, or the exact zero-order hold of that as a `continuous` model.
+
+        Each array may have a leading axis of `T` stages. In place of `A` and `B`, pass a
+        python-control or SciPy `StateSpace`.
+        """
+        if B is None:
+            system = A
+            A, B, dt, continuous = _state_space(system, dt)
+            state_names = state_names or getattr(system, "state_labels", None)
+            control_names = control_names or getattr(system, "input_labels", None)
+        dt = check.positive("dt", dt)
+        matrix, nu = _joined(A, B, offset)
+        step = discretise.affine(discretise.hold(matrix, dt) if continuous else matrix, nu)
+        rows = (along_stages(matrix) if matrix.ndim == 3 else matrix).reshape(-1)
+        source = _Continuous("hold", 1, rows) if continuous else None
+        self = cls._make(step, nu, dt, (state_names, control_names), source)
+        self._stages = len(matrix) if matrix.ndim == 3 else None
+        return self
+
+    @classmethod
+    def from_casadi(
+        cls,
+        x: Any,
+        u: Any,
+        expr: Any,
+        dt: float,
+        continuous: bool = True,
+        *,
+        p: Any = None,
+        p_value: Any = None,
+        **options: Any,
+    ) -> Model:
+        """From the CasADi symbols `x` and `u` and the right-hand side or next state `expr`.
+
+        Further symbols `p` take `p_value`: numbers or `Parameter`s. The other `options` are those
+        of `continuous` or `discrete`.
+        """
+        values = parametric("p_value", [] if p_value is None else p_value)[0].reshape(-1, order="F")
+        function, nx, nu, names = from_casadi(x, u, expr, p, values)
+        make: Callable[..., Model] = cls.continuous if continuous else cls.discrete
+        return make(function, nx, nu, dt, **(names | options))
+
+    @property
+    def nx(self) -> int:
+        return len(self._names[0])
+
+    @property
+    def nu(self) -> int:
+        return len(self._names[1])
+
+    @property
+    def dt(self) -> float:
+        return self._dt
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self._names[0]
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        return self._names[1]
+
+    def step(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """The next state, at the first stage and the parameters' declared values."""
+        return dynamics_of(self, self.dt).step(x, u)
+
+    def jacobians(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
+        """The derivatives `(A, B)` of `step` by `x` and by `u`."""
+        both = dynamics_of(self, self.dt).jacobian(x, u)
+        return both[:, : self.nx].copy(), both[:, self.nx :].copy()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model: states {list(self.state_names)}, controls {list(self.control_names)}, dt "
+            f"{self.dt}>"
+        )
+
+    def _over(self, period: float) -> Any:
+        ratio = period / self.dt
+        if not 1 / LIMITS["operations"] <= ratio <= LIMITS["operations"]:
+            raise ValueError(
+                f"a control period of {period} s is beyond the limit for a dt of {self.dt} s"
+            )
+        if round(ratio) >= 1 and math.isclose(ratio, round(ratio), rel_tol=1e-9):
+            return discretise.repeat(self._step, round(ratio))
+        if self._continuous is None:
+            raise ValueError(
+                f"a control period of {period} s is no multiple of the discrete model's dt of "
+                f"{self.dt} s; state the model in continuous time"
+            )
+        integrator, substeps, function = self._continuous
+        return discretise.integrate(
+            integrator, function, period, math.ceil(ratio * substeps - 1e-9), (self.nx, self.nu)
+        )
+
+    def _outputs(self) -> list[Any]:
+        return [*self._step, *(self._continuous.function if self._continuous else ())]
+
+    def _to_plain(self, positions: Mapping[int, int]) -> dict[str, Any]:
+        source = self._continuous
+        return {
+            "state_names": self.state_names,
+            "control_names": self.control_names,
+            "dt": self.dt,
+            "step": flatten("the model", self._step, positions),
+            "continuous": source
+            and source._asdict() | {"function": flatten("the model", source.function, positions)},
+        }
+
+    @classmethod
+    def _from_plain(cls, plain: dict[str, Any], parameters: Sequence[Parameter]) -> Model:
+        source, names = plain["continuous"], (plain["state_names"], plain["control_names"])
+        source = source and _Continuous(
+            **source | {"function": unflatten(source["function"], parameters)}
+        )
+        return cls._make(
+            unflatten(plain["step"], parameters), len(names[1]), plain["dt"], names, source
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Flat, because pickle would recurse as deep as the expressions are.
+        parameters = parameters_in(self._outputs())
+        plain = self._to_plain({id(p): i for i, p in enumerate(parameters)})
+        return Model._from_plain, (plain, parameters), {"_stages": self._stages}
+
+
+def dynamics_of(model: Model, period: float) -> Dynamics:
+    """The compiled step over a control period, as a plant takes it."""
+    if period not in model._compiled:
+        function = json.dumps(plain_step(model, period))
+        model._compiled[period] = Dynamics(function, model.nx, model.nu)
+    return model._compiled[period]
+
+
+def plain_step(model: Model, period: float) -> dict[str, Any]:
+    """The step over a control period at the declared values, in the form that the core reads."""
+    return flatten("the model", freeze(model._over(period)), {})
+
+
+def _state_space(system: Any, dt: float | None) -> tuple[Any, Any, float | None, bool]:
+    """`A`, `B`, the step, and whether the system is continuous."""
+    if not all(hasattr(system, name) for name in ("A", "B", "dt")):
+        raise TypeError("Model.linear needs the matrices A and B, or a StateSpace")
+    if system.dt and system.dt is not True:
+        if dt is not None and not math.isclose(check.positive("dt", dt), system.dt):
+            raise ValueError(f"dt is {dt}, but the discrete StateSpace has the step {system.dt}")
+        dt = system.dt
+    return system.A, system.B, dt, not system.dt
+
+
+def _joined(A: Any, B: Any, offset: Any) -> tuple[Any, int]:
+    """`[A B offset]`, with a stage axis if any of them has one, and the number of controls."""
+    A, B = parametric("A", A)[0], parametric("B", B)[0]
+    A = A.reshape(1, 1) if A.ndim < 2 and A.size == 1 else A
+    if A.ndim not in (2, 3) or A.shape[-1] != A.shape[-2]:
+        raise ValueError(f"A must be square, with an optional stage axis, got shape {A.shape}")
+    nx = check.integer("the order of A", A.shape[-1], limit="dimension")
+    B = B.reshape(nx, -1) if B.ndim < 2 and (B.size == nx or nx == 1) else B
+    if B.ndim not in (2, 3) or B.shape[-2] != nx:
+        raise ValueError(
+            f"B must have shape ({nx}, nu), with an optional stage axis, got {B.shape}"
+        )
+    nu = check.integer("the width of B", B.shape[-1], limit="dimension")
+    offset = parametric("offset", np.zeros(nx) if offset is None else offset)[0]
+    offset = offset.reshape(nx) if offset.size == nx else offset
+    if offset.ndim not in (1, 2) or offset.shape[-1] != nx:
+        raise ValueError(
+            f"offset must have shape ({nx},), with an optional stage axis, got {offset.shape}"
+        )
+    parts = [A, B, offset[..., None]]
+    stages = {part.shape[:-2] for part in parts} - {()}
+    if len(stages) > 1 or (0,) in stages:
+        raise ValueError(
+            f"the stage axes of A, B and offset must have one length, got {sorted(stages)}"
+        )
+    lead = stages.pop() if stages else ()
+    return np.concatenate([np.broadcast_to(p, lead + p.shape[-2:]) for p in parts], axis=-1), nu

@@ -1,0 +1,108 @@
+"""The default optimizer: a trust region on a Gauss-Newton model of the loss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support import Array, check
+from ..space import Space
+from ..trial import Optimizer, Search, Trial
+
+# The secant pairs that are kept where there is no Gauss-Newton matrix.
+_MEMORY = 20
+# A noisy loss never shrinks the radius below this share of the first.
+_NOISY_FLOOR = 0.1
+
+
+@dataclass(frozen=True)
+class TrustRegion(Optimizer):
+    """Steps in the logarithms of the weights, as far as its model of the loss proves right.
+
+    `radius` is the length of the first step: at 1, a single weight would change by a factor of e.
+    """
+
+    __module__ = "difftune_mpc"
+
+    radius: float = 2.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", check.positive("radius", self.radius))
+
+    def _start(self, space: Space, seed: int) -> Search:
+        return _Search(space, self.radius)
+
+
+class _Search:
+    def __init__(self, space: Space, radius: float) -> None:
+        from .chart import Chart
+
+        self._chart, self._radius, self._first_radius = Chart(space), radius, radius
+        # The accepted trial, with its coordinates and the gradient in them.
+        self._center: Trial | None = None
+        self._z: Array = np.zeros(0)
+        self._gradient: Array = np.zeros(0)
+        self._pairs: list[tuple[Array, Array]] = []
+        self._predicted = 0.0
+        self._rejections = 0
+        # The relative difference between two runs at one `theta`, once that has been measured.
+        self._noise: float | None = None
+        self._accepted_radius = radius
+
+    def advance(self, trial: Trial) -> Array:
+        from .quadratic import Quadratic
+
+        z = self._chart.coordinates(trial.theta)
+        gradient = self._chart.jacobian(z).T @ trial.slope
+        if self._center is None or self._accepts(self._center, trial, z - self._z, gradient):
+            self._center, self._z, self._gradient = trial, z, gradient
+        center = self._center
+        # Rejections may be a poor model or a lucky draw at the centre. A second run tells which.
+        if self._rejections == 2 and not center.repeatable and self._noise != 0:
+            return center.theta
+
+        if center.curvature is None or not center.curvature.any():
+            model = Quadratic.secant(self._gradient, self._pairs[-_MEMORY:])
+        else:
+            jacobian = self._chart.jacobian(self._z).T
+            model = Quadratic.dense(self._gradient, jacobian @ (jacobian @ center.curvature).T)
+        room = (
+            np.minimum(self._chart.lower - self._z, 0),
+            np.maximum(self._chart.upper - self._z, 0),
+        )
+        step = model.minimum(self._radius, *room)
+        self._predicted = model.decrease(step)
+        if self._predicted <= 1e-14 * abs(center.loss):
+            return center.theta
+        at_bound = [step <= room[0], step >= room[1]]
+        return self._chart.theta(
+            np.select(at_bound, [self._chart.lower, self._chart.upper], self._z + step)
+        )
+
+    def _accepts(self, center: Trial, trial: Trial, step: Array, gradient: Array) -> bool:
+        """Judge the step that led to `trial`, and set the radius of the next."""
+        if np.array_equal(trial.theta, center.theta):
+            self._rejections = 0 if trial.failure is None else 3
+            if trial.failure is None:
+                difference = abs(trial.loss - center.loss) / max(abs(center.loss), 1e-300)
+                self._noise = max(difference, 0.7 * (self._noise or 0))
+                self._radius = max(self._radius, self._accepted_radius / 2 * (difference > 0))
+            return trial.failure is None
+
+        length, gain = float(np.linalg.norm(step)), center.loss - trial.loss
+        if trial.failure is None:
+            self._pairs.append((step, gradient - self._gradient))
+        # Noise on both sides keeps the ratio near one where the step is too small to be judged.
+        slack = 2 * (self._noise or 0) * abs(center.loss)
+        ratio = (gain + slack) / max(self._predicted + slack, 1e-300)
+        if ratio < 0.25:
+            self._radius = length * (0.5 if ratio > 0 else 0.25)
+        elif ratio > 0.75:
+            self._radius = max(self._radius, 2 * length)
+        if self._noise:
+            self._radius = max(self._radius, _NOISY_FLOOR * self._first_radius)
+        self._rejections = 0 if ratio > 0 else self._rejections + 1
+        if ratio > 0:
+            self._accepted_radius = self._radius
+        return ratio > 0
