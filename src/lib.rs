@@ -3,8 +3,8 @@
 //! State a [`Problem`] on a [`Model`], build a [`Controller`], and either differentiate one
 //! [`Solution`] or a whole [`rollout`]. `examples/unicycle.rs` does both.
 //!
-//! Each module knows only those before it: `linalg`, `expr`, `qp`, `problem`, `sqp`,
-//! `sensitivity`, `controller`, `closed_loop`, `python`.
+//! Each module knows only those before it: `linalg`, `expr`, `qp`, `problem`, `program`,
+//! `sqp`, `sensitivity`, `controller`, `closed_loop`, `python`.
 
 #![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
 #![deny(unsafe_code)]
@@ -20,6 +20,7 @@ mod expr;
 mod limits;
 mod linalg;
 mod problem;
+mod program;
 #[cfg(feature = "python")]
 mod python;
 mod qp;

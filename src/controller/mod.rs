@@ -12,7 +12,8 @@ pub(crate) use pool::Engine;
 pub use solution::{Jacobian, Solution};
 
 use crate::error::{Result, ensure, ensure_finite, ensure_vector};
-use crate::problem::{Parameter, Problem, Program};
+use crate::problem::{Parameter, Problem};
+use crate::program::Program;
 use crate::sqp::Start;
 use pool::Pool;
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use crate::problem::Program;
+use crate::program::Program;
 use crate::sensitivity::Sensitivity;
 use crate::sqp::Workspace;
 

@@ -107,9 +107,7 @@ impl DiffMPC {
         args: &Bound<'py, PyTuple>,
         kwargs: Option<&Bound<'py, PyDict>>,
     ) -> PyResult<Object<'py>> {
-        helper(this.py(), "solve_batch")?
-            .call_method1("__get__", (this,))?
-            .call(args, kwargs)
+        helper(this.py(), "solve_batch")?.call_method1("__get__", (this,))?.call(args, kwargs)
     }
 
     /// The same controller with another `theta`: a flat vector, or values by name.
@@ -190,8 +188,7 @@ impl DiffMPC {
         if let Some(known) = self.description.get(py) {
             return Ok(known.bind(py).clone());
         }
-        let made = helper(py, "Description")?
-            .call_method1("from_json", (self._to_json(py),))?;
+        let made = helper(py, "Description")?.call_method1("from_json", (self._to_json(py),))?;
         Ok(self.description.get_or_init(py, || made.unbind()).bind(py).clone())
     }
 

@@ -12,8 +12,7 @@
 mod active_set;
 
 use crate::linalg::{all_finite, flat};
-use crate::problem::program::source;
-use crate::problem::{MixedTerms, Program};
+use crate::program::{MixedTerms, Program, source};
 use crate::qp::{Point, RowState};
 use crate::sqp::Workspace;
 

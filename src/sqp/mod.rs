@@ -16,7 +16,8 @@ use std::sync::Arc;
 
 use crate::error::{Result, Status};
 use crate::linalg::{flat, max_abs};
-use crate::problem::{Program, QpSolver, Stages};
+use crate::problem::QpSolver;
+use crate::program::{Program, Stages};
 use crate::qp::{self, Point, Qp, RowState};
 
 pub use start::Predictor;

@@ -2,11 +2,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::Problem;
-use super::program::source;
-use super::spec::Integrator;
+use super::source;
 use crate::error::Result;
 use crate::expr::{Function, Graph, Id, Node, Op};
+use crate::problem::{Integrator, Problem};
 use crate::qp::Layout;
 
 /// What a stage-wise input holds at one stage.

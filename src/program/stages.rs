@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Program;
 use super::lower::Entry;
 use super::mixed::Mixed;
-use super::program::{Tapes, source};
+use super::{Tapes, source};
 use crate::error::{Result, ensure};
 use crate::expr::Evaluator;
 use crate::linalg::flat_mut;

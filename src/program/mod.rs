@@ -1,15 +1,22 @@
-//! A problem compiled to tapes.
+//! A problem compiled to tapes, and their evaluation over the stages.
+
+mod lagrangian;
+mod lower;
+mod mixed;
+mod stages;
 
 use std::sync::Arc;
 
-use super::Problem;
-use super::lagrangian::{Lagrangian, Outputs, to};
-use super::lower::{Entry, Lowered};
-use super::mixed::Mixed;
+pub use stages::{MixedTerms, Stages};
+
 use crate::error::{Result, ensure};
 use crate::expr::{Graph, Id, Node, Port, Tape};
 use crate::limits;
+use crate::problem::Problem;
 use crate::qp::{Layout, Pattern, RowKind};
+use lagrangian::{Lagrangian, Outputs, to};
+use lower::{Entry, Lowered};
+use mixed::Mixed;
 
 /// The arrays that the tapes read.
 pub mod source {
@@ -75,7 +82,7 @@ fn pattern(graph: &Graph, l: Layout, rows: &[Id], derivatives: &[&(usize, usize,
     Pattern { entries, spans, kinds }
 }
 
-pub(super) fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
+fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
     let numbers = l.stages() * (6 * l.pz() * l.pz() + (30 + l.nu) * l.rows + per_stage);
     ensure!(
         numbers <= limits::NUMBERS,

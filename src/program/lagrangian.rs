@@ -5,7 +5,7 @@
 //! ```
 
 use super::lower::Stage;
-use super::program::source;
+use super::source;
 use crate::error::Result;
 use crate::expr::{Graph, Id, Op, Port, Seed};
 use crate::qp::Layout;

@@ -1,8 +1,8 @@
 //! The product `aᵀ ∂R/∂p` of an adjoint `a` with the derivative of the optimality conditions `R`
 //! by a set of inputs `p`: one reverse sweep over each stage, whatever the number of inputs.
 
+use super::Tapes;
 use super::lagrangian::{Lagrangian, to};
-use super::program::Tapes;
 use crate::error::Result;
 use crate::expr::{Graph, Id, Port, Tape};
 use crate::qp::Layout;
@@ -32,7 +32,7 @@ impl Mixed {
         };
         let terms = [terms(&stages[0])?, terms(&stages[1])?];
         let width = terms[0].len().max(terms[1].len());
-        super::program::ensure_memory(l, 2 * width)?;
+        super::ensure_memory(l, 2 * width)?;
         let mut sums = Vec::new();
         for t in 0..l.stages() {
             for (k, &(_, input)) in terms[usize::from(t == l.horizon)].iter().enumerate() {
