@@ -68,6 +68,7 @@ def test_a_reference_that_could_be_per_stage_or_per_sample_is_refused(mpc):
         mpc.solve_batch(np.zeros((5, 3)), np.zeros((5, 3)))
 
 
+@pytest.mark.heavy
 def test_the_torch_layer(mpc, inputs):
     import torch
 
@@ -91,6 +92,7 @@ def test_the_torch_layer(mpc, inputs):
     assert torch.autograd.grad(u[[0, 2]].sum(), x0)[0].isfinite().all()
 
 
+@pytest.mark.heavy
 def test_the_jax_function(mpc, inputs):
     import jax
     from jax.test_util import check_grads
