@@ -29,6 +29,13 @@ def test_controller_version_1_opens_whole():
     assert dm.check_gradient(mpc, dm.Task([1, 0.5], [0, 0], 10, dt=0.03)).error < 1e-5
 
 
+def test_controller_version_2_opens_whole():
+    mpc = dm.DiffMPC.load(FORMATS / "controller-2.json")
+    wanted = [np.fmod(7, 2) + np.hypot(7, 1) + np.copysign(1, -1), np.log2(8) + np.log10(8)]
+    assert_close(mpc.model.step([7, 8], -1), wanted, 1e-15)
+    assert (mpc.horizon, mpc.theta.tolist()) == (2, [1, 2, 3])
+
+
 def test_checkpoint_version_1_resumes(tmp_path):
     mpc = dm.DiffMPC(
         dm.Model.linear([[1, 0.5], [0, 1]], [[0.125], [0.5]], 0.5), 3, dm.TrackingCost(1, 1)
@@ -61,7 +68,7 @@ def spoiled(data):
         "truncated": data[: len(data) // 2],
         "foreign": b'{"weights": [1, 2]}',
         "foreign file": b"\x89PNG\r\n",
-        "newer": json.dumps(json.loads(data) | {"version": 2}).encode(),
+        "newer": json.dumps(json.loads(data) | {"version": 99}).encode(),
         "damaged": data.replace(b"horizon", b"horizont"),
     }
 

@@ -9,7 +9,8 @@ use crate::limits;
 use crate::problem::Problem;
 
 const FORMAT: &str = "difftune-mpc";
-const VERSION: u64 = 1;
+/// Each version only adds to the one before, so one reader serves them all.
+const VERSION: u64 = 2;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -43,7 +44,7 @@ fn check_header(text: &[u8]) -> Result<()> {
     })?;
     ensure!(header.format.as_deref() == Some(FORMAT), "{FOREIGN}");
     match header.version {
-        Some(VERSION) => Ok(()),
+        Some(1..=VERSION) => Ok(()),
         Some(newer) if newer > VERSION => Err(Error::Invalid(format!(
             "the file has format version {newer}, which is newer than this release reads \
              ({VERSION}); upgrade difftune-mpc"

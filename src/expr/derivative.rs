@@ -1,6 +1,8 @@
 //! Symbolic derivatives. A Hessian is the [`Graph::jacobian`] of a [`Graph::gradient`].
 //!
-//! At a kink the derivative is that of one branch, and `abs` and `sqrt` have slope 0 at 0.
+//! At a kink the derivative is that of one branch, and `abs` has slope 0 at 0. So has a function
+//! with a finite value but an infinite slope at the edge of its domain, such as `sqrt` or `asin`.
+//! That keeps the derivative of a guarded function, such as `asin(clip(s, −1, 1))`, finite.
 
 use super::graph::Term;
 use super::{Graph, Id, Op};
@@ -25,10 +27,10 @@ impl Graph {
         };
         let inverse_root = |g: &mut Self, x| {
             let root = g.op(Op::Sqrt, &[x]);
-            inverse(g, root)
+            g.op(Op::InverseOrZero, &[root])
         };
         let (factor, partial) = match (op, which) {
-            (Op::Add, _) | (Op::Sub, 0) => (1.0, Id::ONE),
+            (Op::Add, _) | (Op::Sub | Op::Fmod, 0) => (1.0, Id::ONE),
             (Op::Neg | Op::Sub, _) => (-1.0, Id::ONE),
             (Op::Mul | Op::MaskedMul, _) => (1.0, [b, a][which]),
             (Op::Div, 0) => (1.0, inverse(self, b)),
@@ -39,10 +41,15 @@ impl Graph {
             (Op::Abs, _) => (1.0, self.op(Op::Sign, &[a])),
             (Op::Sqrt, _) => (0.5, self.op(Op::InverseOrZero, &[y])),
             (Op::InverseOrZero, _) => (-1.0, self.mul(y, y)),
-            (Op::Cbrt, _) => (1.0 / 3.0, self.op(Op::Div, &[y, a])),
+            (Op::Cbrt, _) => {
+                let reciprocal = self.op(Op::InverseOrZero, &[a]);
+                (1.0 / 3.0, self.mul(y, reciprocal))
+            }
             (Op::Exp, _) => (1.0, y),
             (Op::Expm1, _) => (1.0, self.op(Op::Exp, &[a])),
             (Op::Log, _) => (1.0, inverse(self, a)),
+            (Op::Log2, _) => (std::f64::consts::LOG2_E, inverse(self, a)),
+            (Op::Log10, _) => (std::f64::consts::LOG10_E, inverse(self, a)),
             (Op::Log1p, _) => {
                 let sum = self.add(Id::ONE, a);
                 (1.0, inverse(self, sum))
@@ -69,6 +76,9 @@ impl Graph {
             (Op::Pow, 0) => {
                 let lowered = self.sub(b, Id::ONE);
                 let power = self.op(Op::Pow, &[a, lowered]);
+                let negative = self.op(Op::Lt, &[lowered, Id::ZERO]);
+                let at_zero = self.op(Op::Select, &[negative, Id::ZERO, power]);
+                let power = self.op(Op::Select, &[a, power, at_zero]);
                 (1.0, self.op(Op::MaskedMul, &[b, power]))
             }
             (Op::Pow, _) => {
@@ -81,8 +91,20 @@ impl Graph {
                 let reciprocal = self.op(Op::InverseOrZero, &[sum]);
                 ([1.0, -1.0][which], self.mul([b, a][which], reciprocal))
             }
+            (Op::Hypot, _) => {
+                let reciprocal = self.op(Op::InverseOrZero, &[y]);
+                (1.0, self.mul([a, b][which], reciprocal))
+            }
+            (Op::Fmod, _) => {
+                let multiple = self.sub(a, y);
+                (-1.0, self.op(Op::Div, &[multiple, b]))
+            }
+            (Op::Copysign, 0) => {
+                let signs = (self.op(Op::Sign, &[a]), self.op(Op::Copysign, &[Id::ONE, b]));
+                (1.0, self.mul(signs.0, signs.1))
+            }
             // Piecewise constant, or a choice between branches, which the sweeps handle.
-            (Op::Sign | Op::Floor | Op::Lt | Op::Le | Op::Eq, _) => (1.0, Id::ZERO),
+            (Op::Sign | Op::Floor | Op::Lt | Op::Le | Op::Eq | Op::Copysign, _) => (1.0, Id::ZERO),
             (Op::Select | Op::Min | Op::Max, _) => (1.0, Id::ZERO),
         };
         self.scale(factor, partial)
@@ -188,8 +210,17 @@ impl Graph {
             let partial = self.partial(y, op, operands, which);
             let term = match (op, which) {
                 (Op::MaskedMul, 1) => self.op(op, &[partial, d]),
-                // A power's slope can be infinite at 0, where its argument may not move at all.
-                (Op::MaskedMul | Op::Pow, _) => self.op(Op::MaskedMul, &[d, partial]),
+                // These slopes can be infinite where a guard keeps the argument from moving.
+                (
+                    Op::MaskedMul
+                    | Op::Pow
+                    | Op::Log
+                    | Op::Log1p
+                    | Op::Log2
+                    | Op::Log10
+                    | Op::Atanh,
+                    _,
+                ) => self.op(Op::MaskedMul, &[d, partial]),
                 _ => self.mul(d, partial),
             };
             sum = self.add(sum, term);

@@ -34,6 +34,45 @@ pub struct Function {
 }
 
 impl Function {
+    /// For each node: whether it must be computed just as it is written.
+    ///
+    /// The graph may otherwise change a node's last bit or the sign of its zero, which only a
+    /// [sharp](Op::is_sharp) operation further on would show. It would also cancel `0 · a`, `0 / a`
+    /// and `a − a`, although `a` may be NaN.
+    fn literal_nodes(&self) -> Vec<bool> {
+        let mut literal = vec![false; self.nodes.len()];
+        let is_zero = |&p: &usize| self.nodes.get(p) == Some(&Node::Const(0.0));
+        for (at, node) in self.nodes.iter().enumerate().rev() {
+            let Node::Op(op, operands) = node else { continue };
+            for (which, &p) in operands.iter().enumerate().filter(|(_, p)| **p < at) {
+                literal[p] |= literal[at] || op.is_sharp(which);
+            }
+            literal[at] |= match (op, &operands[..]) {
+                (Op::Mul | Op::Div, _) => operands.iter().any(is_zero),
+                (Op::Sub, [a, b]) => a == b || is_zero(a),
+                _ => false,
+            };
+        }
+        literal
+    }
+
+    /// The outputs on plain numbers. The function must have been imported without an error.
+    pub(crate) fn evaluate(&self, leaf: impl Fn(&Node) -> f64) -> Vec<f64> {
+        let mut values: Vec<f64> = Vec::with_capacity(self.nodes.len());
+        for node in &self.nodes {
+            values.push(match node {
+                Node::Const(value) => *value,
+                Node::Stagewise(positions) => values[positions[0]],
+                Node::Op(op, positions) => {
+                    let [a, b, c] = [0, 1, 2].map(|k| positions.get(k).map_or(0.0, |&p| values[p]));
+                    op.apply(a, b, c)
+                }
+                _ => leaf(node),
+            });
+        }
+        self.outputs.iter().map(|&o| values[o]).collect()
+    }
+
     /// Checks the function and adds it to `graph`, returning its `size` outputs.
     ///
     /// This is the only way from outside data to a tape. `leaf` supplies each node that is no
@@ -53,7 +92,7 @@ impl Function {
         let outputs = self.outputs.len();
         ensure!(outputs == size, "the {name} must have {size} outputs, got {outputs}");
         let mut ids: Vec<Id> = Vec::with_capacity(count);
-        let mut operands = Vec::new();
+        let (mut operands, literal) = (Vec::new(), self.literal_nodes());
         for (at, node) in self.nodes.iter().enumerate() {
             operands.clear();
             if let Node::Op(_, positions) | Node::Stagewise(positions) = node {
@@ -64,8 +103,10 @@ impl Function {
                 operands.extend(positions.iter().map(|&p| ids[p]));
             }
             let id = match node {
-                Node::Const(value) => value.is_finite().then(|| graph.constant(*value)),
-                Node::Op(op, _) => (operands.len() == op.arity()).then(|| graph.op(*op, &operands)),
+                Node::Const(value) => value.is_finite().then(|| graph.literal_constant(*value)),
+                Node::Op(op, _) if operands.len() != op.arity() => None,
+                Node::Op(op, _) if literal[at] => Some(graph.literal(*op, &operands)),
+                Node::Op(op, _) => Some(graph.op(*op, &operands)),
                 _ => leaf(graph, node, &operands),
             };
             ensure!(id.is_some(), "node {at} of the {name} is not valid there: {node:?}");

@@ -3,7 +3,7 @@
 //! Operands always precede their users, so every pass is a loop over positions and no depth of
 //! expression can overflow the stack.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Op;
 use crate::error::{Result, ensure};
@@ -43,11 +43,14 @@ pub(super) enum Term {
 pub struct Graph {
     pub(super) terms: Vec<Term>,
     known: FxHashMap<Term, Id>,
+    /// The sums that must round as they are written, so that no product is fused into them.
+    pub(super) literal: FxHashSet<Id>,
 }
 
 impl Graph {
     pub fn new() -> Self {
-        let mut graph = Self { terms: Vec::new(), known: FxHashMap::default() };
+        let mut graph =
+            Self { terms: Vec::new(), known: FxHashMap::default(), literal: FxHashSet::default() };
         graph.constant(0.0);
         graph.constant(1.0);
         graph.constant(-1.0);
@@ -72,6 +75,26 @@ impl Graph {
 
     pub fn constant(&mut self, value: f64) -> Id {
         self.intern(Term::Const((value + 0.0).to_bits()))
+    }
+
+    /// A constant that keeps the sign of its zero.
+    pub fn literal_constant(&mut self, value: f64) -> Id {
+        self.intern(Term::Const(value.to_bits()))
+    }
+
+    /// [`Self::op`] with the very bits of the operation as written, also for NaN and signed zeros.
+    pub fn literal(&mut self, op: Op, operands: &[Id]) -> Id {
+        let mut ids = [Id::ZERO; 3];
+        ids[..operands.len()].copy_from_slice(operands);
+        if let [Some(a), Some(b), Some(c)] = ids.map(|id| self.value(id)) {
+            return self.literal_constant(op.apply(a, b, c));
+        }
+        if !matches!(op, Op::Add | Op::Sub | Op::Mul | Op::Div | Op::Neg | Op::Copysign) {
+            return self.op(op, operands);
+        }
+        let id = self.intern(Term::Op(op, ids));
+        self.literal.insert(id);
+        id
     }
 
     pub fn input(&mut self, array: usize, offset: usize) -> Id {
@@ -156,7 +179,7 @@ impl Graph {
                 let sum = self.add(na?, b);
                 self.neg(sum)
             }
-            Op::Mul | Op::Div if a == Id::ZERO => Id::ZERO,
+            Op::Mul | Op::Div | Op::Copysign if a == Id::ZERO => Id::ZERO,
             Op::Mul if a == Id::ONE => b,
             Op::Mul if va == Some(-1.0) => self.neg(b),
             Op::Mul if na.is_some() || nb.is_some() => {
@@ -173,7 +196,7 @@ impl Graph {
             Op::Pow if vb == Some(0.5) => self.op(Op::Sqrt, &[a]),
             Op::Pow => self.integer_power(a, vb.filter(|n| n.fract() == 0.0 && n.abs() <= 16.0)?),
             Op::Select if b == c || va.is_some_and(|v| v != 0.0) => b,
-            Op::Select if a == Id::ZERO => c,
+            Op::Select if va == Some(0.0) => c,
             _ => return None,
         })
     }
@@ -222,7 +245,7 @@ impl Graph {
         let depends = self.depends(chosen);
         self.terms.iter().zip(&depends).any(|(term, &varies)| match term {
             Term::Op(Select, [condition, ..]) => depends[condition.index()],
-            Term::Op(Abs | Sign | Floor | Min | Max | Lt | Le | Eq, _) => varies,
+            Term::Op(Abs | Sign | Floor | Min | Max | Lt | Le | Eq | Fmod | Copysign, _) => varies,
             _ => false,
         })
     }

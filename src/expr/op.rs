@@ -15,6 +15,8 @@ pub enum Op {
     Expm1,
     Log,
     Log1p,
+    Log2,
+    Log10,
     Sin,
     Cos,
     Tan,
@@ -33,6 +35,10 @@ pub enum Op {
     Div,
     Pow,
     Atan2,
+    Hypot,
+    /// The exact remainder, with the sign of `a`.
+    Fmod,
+    Copysign,
     Min,
     Max,
     Lt,
@@ -55,7 +61,21 @@ impl Op {
         match self {
             Select => 3,
             Add | Sub | Mul | Div | Pow | Atan2 | Min | Max | Lt | Le | Eq | MaskedMul => 2,
+            Hypot | Fmod | Copysign => 2,
             _ => 1,
+        }
+    }
+
+    /// Whether the last bit of operand `which`, or the sign of its zero, can change the value by
+    /// much: at a jump, a pole or the edge of the domain.
+    pub fn is_sharp(self, which: usize) -> bool {
+        use Op::*;
+        match self {
+            Sign | Floor | Lt | Le | Eq | Atan2 | Fmod => true,
+            Sqrt | Log | Log1p | Log2 | Log10 | Asin | Acos | Acosh | Atanh => true,
+            Select | Pow => which == 0,
+            Div | Copysign => which == 1,
+            _ => false,
         }
     }
 
@@ -74,6 +94,8 @@ impl Op {
             Self::Expm1 => a.exp_m1(),
             Self::Log => a.ln(),
             Self::Log1p => a.ln_1p(),
+            Self::Log2 => a.log2(),
+            Self::Log10 => a.log10(),
             Self::Sin => a.sin(),
             Self::Cos => a.cos(),
             Self::Tan => a.tan(),
@@ -83,15 +105,18 @@ impl Op {
             Self::Sinh => a.sinh(),
             Self::Cosh => a.cosh(),
             Self::Tanh => a.tanh(),
-            Self::Asinh => a.asinh(),
-            Self::Acosh => a.acosh(),
-            Self::Atanh => a.atanh(),
+            Self::Asinh => libm::asinh(a),
+            Self::Acosh => libm::acosh(a),
+            Self::Atanh => libm::atanh(a),
             Self::Add => a + b,
             Self::Sub => a - b,
             Self::Mul => a * b,
             Self::Div => a / b,
             Self::Pow => a.powf(b),
             Self::Atan2 => a.atan2(b),
+            Self::Hypot => a.hypot(b),
+            Self::Fmod => a % b,
+            Self::Copysign => a.copysign(b),
             Self::Min => choose(a < b || a.is_nan(), a, b),
             Self::Max => choose(a > b || a.is_nan(), a, b),
             Self::Lt => f64::from(a < b),

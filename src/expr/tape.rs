@@ -81,6 +81,7 @@ fn fuse(graph: &Graph, order: &[Id], roots: &[Id]) -> Vec<(Id, Code, [Id; 3])> {
             absorbed[id.index()] = true;
             (code, [p, q, other])
         };
+        let product = |id| product(id).filter(|_| !graph.literal.contains(&y));
         let (code, operands) = match (op, product(a), product(b)) {
             (Op::Add, _, Some(pair)) => absorb(b, Code::MulAdd, pair, a),
             (Op::Add, Some(pair), _) => absorb(a, Code::MulAdd, pair, b),

@@ -47,7 +47,9 @@ pub fn sine<I: Isa>(isa: I, x: F4, quarter_turns: u64) -> F4 {
         let turns = shifted.0[l].to_bits().wrapping_add(quarter_turns);
         let odd = (turns & 1).wrapping_neg();
         let magnitude = (cos.0[l].to_bits() & odd) | (sin.0[l].to_bits() & !odd);
-        y.0[l] = f64::from_bits(magnitude ^ ((turns & 2) << 62));
+        let value = f64::from_bits(magnitude ^ ((turns & 2) << 62));
+        // The sine of −0 is −0.
+        y.0[l] = if value == 0.0 { x.0[l] } else { value };
     }
     y
 }
