@@ -2,10 +2,12 @@
 
 from . import check
 from .axes import LIMIT, axes, by_episode, labelled, legend, new_figure
-from .check import Array, extra, finite, floats, instance, threads_for
+from .check import Array, ensure_room, extra, finite, floats, instance, threads_for
 from .errors import InfeasibleError, PlantError, SolveError, prefixed
 from .files import PathLike, as_path, has_content, not_overwritten, read_limited, write_atomically
+from .labels import by_name, has_labels, in_given_order, kept_labels, matrix_by_name
 from .tables import Table, Tabular
+from .wraps import Wraps
 
 __all__ = [
     "LIMIT",
@@ -16,17 +18,24 @@ __all__ = [
     "SolveError",
     "Table",
     "Tabular",
+    "Wraps",
     "as_path",
     "axes",
     "by_episode",
+    "by_name",
     "check",
+    "ensure_room",
     "extra",
     "finite",
     "floats",
     "has_content",
+    "has_labels",
+    "in_given_order",
     "instance",
+    "kept_labels",
     "labelled",
     "legend",
+    "matrix_by_name",
     "new_figure",
     "not_overwritten",
     "prefixed",

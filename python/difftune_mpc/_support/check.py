@@ -16,18 +16,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core import LIMITS
+from .labels import by_name
 
 # Always double precision. NumPy's stubs lose track of that in arithmetic.
 Array = NDArray[np.floating[Any]]
 T = TypeVar("T")
 
 
-def floats(name: str, value: Any) -> Array:
-    """A contiguous copy in double precision."""
+def ensure_room(what: str, numbers: int) -> None:
+    """Call this before the memory for that many numbers is taken."""
+    if numbers > LIMITS["numbers"]:
+        raise ValueError(
+            f"{what} would take {numbers >> 17} MiB, beyond the limit of "
+            f"{LIMITS['numbers'] >> 17} MiB"
+        )
+
+
+def floats(name: str, value: Any, names: Sequence[str] = ()) -> Array:
+    """A contiguous copy in double precision. Labels are matched to `names`."""
+    value = by_name(name, value, names)
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    ensure_room(name, array.size)
     real = array.dtype.kind in "biuf" or (
         array.dtype.kind == "O" and all(isinstance(v, numbers.Real) for v in array.flat)
     )
@@ -38,8 +50,8 @@ def floats(name: str, value: Any) -> Array:
     return np.array(array, dtype=np.float64, order="C")
 
 
-def finite(name: str, value: Any) -> Array:
-    array = floats(name, value)
+def finite(name: str, value: Any, names: Sequence[str] = ()) -> Array:
+    array = floats(name, value, names)
     if not np.isfinite(array).all():
         at = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
         raise ValueError(f"{name} must be finite, but has NaN or infinity at {at}")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import shutil
 import uuid
 from pathlib import Path
 
@@ -35,6 +37,29 @@ def has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
+def _copy_permissions(old: Path, new: Path) -> None:
+    """The mode, and the group and the owner as far as this user may set them."""
+    if not old.exists():
+        return
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.stat().st_gid), (old.stat().st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, group)
+    # Some file systems have no modes to set.
+    with contextlib.suppress(OSError):
+        shutil.copymode(old, new)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Makes a new name last through a power cut. Windows and some file systems refuse that."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def write_atomically(path: Path, data: bytes) -> None:
     """After a crash at any moment, `path` holds either its old content or all of the new."""
     if len(data) > LIMITS["file_bytes"]:
@@ -47,10 +72,12 @@ def write_atomically(path: Path, data: bytes) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
+            _copy_permissions(path, draft)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+        _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._support import ensure_room
 from .elementwise import RULES
 from .functions import FUNCTIONS
 from .scalar import Expr, Scalar, Symbolic, TraceError, apply
@@ -74,6 +75,9 @@ def _unwrapped(value: Any) -> Any:
 
 def _objects(value: Any) -> Any:
     """A new, plain object array of floats and `Expr`s."""
+    if isinstance(value, np.ndarray):
+        # An entry takes a pointer and a float of three words.
+        ensure_room("an array in a function", 4 * value.size)
     array = _array(_unwrapped(value), dtype=object, order="C")
     flat = array.reshape(-1)
     for i, entry in enumerate(flat):

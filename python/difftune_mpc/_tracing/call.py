@@ -10,13 +10,15 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import traceback
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._support import by_name
 from .array import SymArray, is_symbolic, run_function, symbolic
-from .scalar import TraceError
+from .scalar import TraceError, Zeros, zeros
 from .verify import verify
 
 _CONSTRUCTORS = ("array", "asarray", "asanyarray")
@@ -25,7 +27,7 @@ _TAKE_LISTS = {
         *_CONSTRUCTORS,
         *("stack", "vstack", "hstack", "column_stack", "concatenate", "block", "append", "diag"),
         *("atleast_1d", "atleast_2d", "reshape", "transpose", "dot", "cross", "outer"),
-        *("where", "select", "clip", "interp", "max", "min", "mean"),
+        *("where", "select", "clip", "interp", "max", "min", "mean", "amax", "amin"),
     ),
     np.linalg: ("solve", "inv", "det", "norm"),
 }
@@ -60,22 +62,53 @@ class _Joiner:
         return symbolic(self._original[tuple(symbolic(p) if is_symbolic(p) else p for p in pieces)])
 
 
+class _Reducer:
+    """Stands in for a ufunc, whose `reduce` SymPy calls on a tuple."""
+
+    def __init__(self, original: np.ufunc) -> None:
+        self._original = original
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._original(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._original, name)
+
+    def reduce(self, items: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._original.reduce(
+            symbolic(items) if is_symbolic(items) else items, *args, **kwargs
+        )
+
+
+_STAND_INS: dict[str, Any] = {
+    **dict.fromkeys(["r_", "c_"], _Joiner),
+    **dict.fromkeys(["logical_and", "logical_or", "logical_xor", "maximum", "minimum"], _Reducer),
+}
 # A namespace, a name in it, the function of that name, and its wrapper.
 _PAIRS: list[tuple[Any, ...]] = [
     (vars(module), name, getattr(module, name), _wrapper(getattr(module, name)))
     for module, names in _TAKE_LISTS.items()
     for name in names
-] + [(vars(np), name, getattr(np, name), _Joiner(getattr(np, name))) for name in ("r_", "c_")]
+] + [
+    (vars(np), name, getattr(np, name), kind(getattr(np, name)))
+    for name, kind in _STAND_INS.items()
+]
 # One entry for each call in progress, in any thread.
 _calls: list[None] = []
 
 
+Namespace = dict[str, Any]
+
+
+def _imported(namespace: Namespace) -> list[tuple[Any, ...]]:
+    """The pairs for the functions that a namespace has imported by name."""
+    return [(namespace, *pair[1:]) for pair in _PAIRS if namespace.get(pair[1]) is pair[2]]
+
+
 @contextlib.contextmanager
-def _wrapped_numpy(namespace: dict[str, Any]) -> Iterator[None]:
-    """Wrap the functions in NumPy, and in a `namespace` that has imported them by name."""
-    imported: list[tuple[Any, ...]] = [
-        (namespace, *pair[1:]) for pair in _PAIRS if namespace.get(pair[1]) is pair[2]
-    ]
+def _wrapped_numpy(namespaces: list[Namespace]) -> Iterator[None]:
+    """Wrap the functions in NumPy, and in `namespaces` that have imported them by name."""
+    imported = [pair for namespace in namespaces for pair in _imported(namespace)]
     _calls.append(None)
     try:
         for space, name, original, wrapper in _PAIRS + imported:
@@ -84,22 +117,67 @@ def _wrapped_numpy(namespace: dict[str, Any]) -> Iterator[None]:
         yield
     finally:
         _calls.pop()
-        for space, name, original, wrapper in imported + _PAIRS:
-            if space.get(name) is wrapper and (space is namespace or not _calls):
+        for space, name, original, wrapper in imported + ([] if _calls else _PAIRS):
+            if space.get(name) is wrapper:
                 space[name] = original
 
 
-def trace(name: str, function: Callable[..., Any], *inputs: SymArray, size: int | None) -> SymArray:
-    """The result of `function(*inputs)` as a vector, of the given `size` if there is one."""
+def _called(
+    function: Callable[..., Any],
+    inputs: Sequence[SymArray],
+    namespaces: list[Namespace],
+    mode: Zeros,
+) -> Any:
+    """The function on symbols. A helper that fails for its imports by name joins `namespaces`."""
+    while True:
+        token = zeros.set(mode)
+        try:
+            with _wrapped_numpy(namespaces):
+                return function(*(symbols.copy() for symbols in inputs))
+        except (TypeError, ValueError) as error:
+            passed = [frame.f_globals for frame, _ in traceback.walk_tb(error.__traceback__)]
+            new = [
+                space
+                for space in passed
+                if _imported(space)
+                and not str(space.get("__name__")).startswith("numpy")
+                and not any(space is known for known in namespaces)
+            ]
+            if not new:
+                raise
+            namespaces += new
+        finally:
+            zeros.reset(token)
+
+
+def trace(
+    name: str,
+    function: Callable[..., Any],
+    *inputs: SymArray,
+    size: int | None,
+    names: Sequence[str] = (),
+) -> SymArray:
+    """The result of `function(*inputs)` as a vector, of the given `size` if there is one.
+
+    If the result has labels, they are matched to `names`.
+    """
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
+    namespaces, mode = [getattr(function, "__globals__", {})], Zeros()
+
+    def arranged(*values: Any) -> Any:
+        return by_name(f"the result of {name}", function(*values), names)
+
     try:
-        with _wrapped_numpy(getattr(function, "__globals__", {})):
-            result = function(*(symbols.copy() for symbols in inputs))
+        result = _called(arranged, inputs, namespaces, mode)
     except TraceError:
         raise
     except (TypeError, ValueError, IndexError) as error:
         raise _explained(name, error, [len(symbols) for symbols in inputs]) from error
+    if mode.read:
+        # This fails only if the function needs `0 · a` to be a plain number.
+        with contextlib.suppress(TypeError, ValueError):
+            result = _called(arranged, inputs, namespaces, Zeros(keep=True))
     try:
         array = symbolic(result)
     except (TypeError, ValueError) as error:
@@ -107,8 +185,8 @@ def trace(name: str, function: Callable[..., Any], *inputs: SymArray, size: int 
     if sum(n != 1 for n in array.shape) > 1 or size not in (None, array.size):
         expected = "a vector" if size is None else f"{size} number{'s' * (size > 1)}"
         raise ValueError(f"{name} must return {expected}, got shape {array.shape}")
-    with _wrapped_numpy(getattr(function, "__globals__", {})):
-        verify(name, function, inputs, array.reshape(-1))
+    with _wrapped_numpy(namespaces):
+        verify(name, arranged, inputs, array.reshape(-1))
     return array.reshape(-1)
 
 

@@ -46,6 +46,10 @@ _RULES: dict[str, Callable[..., Any]] = {
 }
 
 
+def _is_empty(value: Any) -> bool:
+    return not value if isinstance(value, list | tuple) else 0 in getattr(value, "shape", ())
+
+
 def _column(name: str, value: Any) -> Any:
     """A dense column from an expression, a list of them, or a structure such as do-mpc's."""
     import casadi
@@ -107,7 +111,8 @@ def from_casadi(
     import casadi
 
     x, u, expr = _column("x", x), _column("u", u), _column("expr", expr)
-    p = type(x).sym("p", 0) if p is None else _column("p", p)
+    # An AcadosModel without parameters has an empty list.
+    p = type(x).sym("p", 0) if p is None or _is_empty(p) else _column("p", p)
     if len(values) != p.numel():
         raise ValueError(f"p_value must have {p.numel()} entries, got {len(values)}")
     if expr.numel() != x.numel():

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .scalar import OPERATIONS, Expr, TraceError, apply
+from .scalar import OPERATIONS, Expr, TraceError, apply, may_be_nan, positive_zero
 
 
 def is_condition(a: Any) -> bool:
@@ -63,15 +63,47 @@ def _trunc(a: Any) -> Any:
 
 def _rint(a: Any) -> Any:
     """To the nearest integer, and from a tie to the even one."""
-    up = apply("floor", a + 0.5)
-    return apply("select", apply("eq", up - a, 0.5), 2.0 * apply("floor", up / 2), up)
+    down = apply("floor", a)
+    rest, odd = a - down, apply("lt", 2.0 * apply("floor", down / 2), down)
+    up = apply("select", apply("eq", rest, 0.5), odd, apply("lt", 0.5, rest))
+    return apply("copysign", apply("add", down, up), a)
+
+
+def _wrong_side(rest: Any, b: Any) -> Any:
+    """Whether a remainder of `fmod` and its divisor have opposite signs."""
+    return apply("lt", rest * apply("sign", b), 0.0)
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    rest, side = apply("fmod", a, b), apply("select", apply("lt", b, 0.0), -1.0, 1.0)
+    return apply("select", _wrong_side(rest, b), rest + b, side * positive_zero(side * rest))
+
+
+def _floor_divide(a: Any, b: Any) -> Any:
+    rest, plain = apply("fmod", a, b), apply("div", a, b)
+    whole = apply("floor", apply("div", a - rest, b) - _wrong_side(rest, b) + 0.5)
+    return apply("select", b, apply("copysign", whole, plain), plain)
+
+
+def _skipping_nan(op: str) -> Callable[[Any, Any], Any]:
+    def rule(a: Any, b: Any) -> Any:
+        result = apply(op, a, b)
+        for value, other in ((a, b), (b, a)):
+            if may_be_nan(value):
+                result = apply("select", apply("eq", value, value), result, other)
+        return result
+
+    return rule
 
 
 def _logaddexp(a: Any, b: Any) -> Any:
     # Both branches are the same smooth function, so the derivatives are right at a tie too.
     first = apply("le", b, a)
     large, small = apply("select", first, a, b), apply("select", first, b, a)
-    return large + apply("log1p", apply("exp", small - large))
+    total = large + apply("log1p", apply("exp", small - large))
+    if not (may_be_nan(a) and may_be_nan(b)):
+        return total
+    return apply("select", _multiply(apply("eq", a, b), apply("eq", abs(a), math.inf)), a, total)
 
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -80,29 +112,24 @@ RULES: dict[str, Callable[..., Any]] = {
     "multiply": _multiply,
     "divide": _divide,
     "fabs": partial(apply, "abs"),
-    "fmin": partial(apply, "min"),
-    "fmax": partial(apply, "max"),
+    "fmin": _skipping_nan("min"),
+    "fmax": _skipping_nan("max"),
     "float_power": partial(apply, "pow"),
     "positive": lambda a: a,
     "conjugate": lambda a: a,
     "square": lambda a: a * a,
     "reciprocal": lambda a: apply("div", 1.0, a),
-    "exp2": lambda a: apply("exp", math.log(2) * a),
-    "log2": lambda a: apply("log", a) / math.log(2),
-    "log10": lambda a: apply("log", a) / math.log(10),
+    "exp2": lambda a: apply("pow", 2.0, a),
     "logaddexp": _logaddexp,
-    "expit": lambda a: 0.5 + 0.5 * apply("tanh", 0.5 * a),
-    "hypot": lambda a, b: apply("sqrt", a * a + b * b),
+    "expit": lambda a: _divide(1.0, 1.0 + apply("exp", -a)),
     **dict.fromkeys(["deg2rad", "radians"], lambda a: a * (math.pi / 180)),
     **dict.fromkeys(["rad2deg", "degrees"], lambda a: a * (180 / math.pi)),
     "ceil": _ceil,
     "trunc": _trunc,
     "rint": _rint,
-    "floor_divide": lambda a, b: apply("floor", apply("div", a, b)),
-    "remainder": lambda a, b: a - b * apply("floor", apply("div", a, b)),
-    "fmod": lambda a, b: a - b * _trunc(apply("div", a, b)),
-    "copysign": lambda a, b: apply("select", apply("lt", b, 0.0), -abs(a), abs(a)),
-    "heaviside": lambda a, b: apply("select", _not(a), b, apply("lt", 0.0, a)),
+    "floor_divide": _floor_divide,
+    "remainder": _remainder,
+    "heaviside": lambda a, b: apply("select", a, apply("max", apply("sign", a), 0.0), b),
     "clip": lambda a, low, high: apply("min", apply("max", a, low), high),
     "greater": lambda a, b: apply("lt", b, a),
     "greater_equal": lambda a, b: apply("le", b, a),

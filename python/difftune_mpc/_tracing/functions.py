@@ -11,6 +11,7 @@ from .scalar import Expr, TraceError, apply
 
 # Each pivot is chosen at run time, so the expressions grow fast with the size.
 LARGEST_MATRIX = 30
+_NUMPY_CROSS: Any = np.cross
 
 
 def _select(*operands: Any) -> Any:
@@ -43,7 +44,7 @@ def _mean(
     a: Any, axis: Any = None, dtype: Any = None, out: None = None, keepdims: bool = False
 ) -> Any:
     total = np.sum(a, axis=axis, keepdims=keepdims)
-    return total * (np.size(total) / a.size)
+    return total / (a.size // np.size(total))
 
 
 def _eliminate(a: Any, b: Any) -> tuple[list[Any], Any]:
@@ -89,12 +90,24 @@ def _det(a: Any) -> Any:
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    result = (fp[0] if left is None else left) + 0 * x
+    # A pandas Series would take positions for labels.
+    xp, fp = list(xp), list(fp)
+    result = where(x < xp[0], fp[0] if left is None else left, x)
     for i in range(len(xp) - 1):
         width = xp[i + 1] - xp[i]
         if isinstance(width, Expr) or width != 0:
             result = where(x >= xp[i], fp[i] + (x - xp[i]) * ((fp[i + 1] - fp[i]) / width), result)
     return where(x > xp[-1], fp[-1] if right is None else right, where(x == xp[-1], fp[-1], result))
+
+
+def _round(a: Any, decimals: int = 0, out: None = None) -> Any:
+    scale = 10.0 ** abs(decimals)
+    return np.rint(a * scale) / scale if decimals >= 0 else np.rint(a / scale) * scale
+
+
+def _cross(a: Any, b: Any, **options: Any) -> Any:
+    """NumPy 1.26's own code writes into an array of floats if either operand is one."""
+    return _NUMPY_CROSS(*(np.asarray(v, dtype=object).view(np.ndarray) for v in (a, b)), **options)
 
 
 def _choose(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
@@ -119,6 +132,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "select": _choose,
     "clip": _clip,
     "interp": _interp,
+    "round": _round,
+    "around": _round,
+    "cross": _cross,
     "sinc": _sinc,
     "mean": _mean,
     "norm": _norm,

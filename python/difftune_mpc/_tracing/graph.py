@@ -15,6 +15,9 @@ from .._core import LIMITS
 from .array import symbolic
 from .scalar import Expr, Scalar, apply, stagewise
 
+# The operations that may hold an infinite constant or NaN, and still give a finite number.
+_GUARDS = ("select", "min", "max", "lt", "le", "eq")
+
 
 def ordered(outputs: Iterable[Scalar], first_stage: bool = False) -> list[Expr]:
     """The expressions behind `outputs`, at all stages or the first, each after its operands."""
@@ -88,17 +91,21 @@ def flatten(name: str, outputs: Iterable[Scalar], positions: Mapping[int, int]) 
             nodes.append(node)
         return place[key]
 
-    def at(value: Scalar) -> int:
+    def at(value: Scalar, guarded: bool = False) -> int:
         if isinstance(value, Expr):
             return place[id(value)]
-        if not math.isfinite(value):
+        if math.isfinite(value):
+            return add((value.hex(),), {"const": value})
+        if not guarded:
             raise ValueError(f"{name} must be finite, but holds the constant {value}")
-        return add((value,), {"const": value})
+        # JSON has no such numbers.
+        quotient = (at(0.0 if math.isnan(value) else math.copysign(1, value)), at(0.0))
+        return add(("div", quotient), {"op": ["div", quotient]})
 
     for node in ordered(outputs):
         op, data = node.op, node.data
         if node.args:
-            data = tuple(at(a) for a in node.args)
+            data = tuple(at(a, op in _GUARDS) for a in node.args)
         elif op == "parameter":
             data = (positions[id(data[0])], data[1])
         is_operation = node.args and op != "stagewise"

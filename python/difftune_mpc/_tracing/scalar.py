@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,7 +18,8 @@ class TraceError(TypeError):
 # The core's operations, with their values on constants.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "sign", "floor", "sqrt", "cbrt")},
-    **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p")},
+    **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "log2", "log10")},
+    **{name: getattr(np, name) for name in ("hypot", "fmod", "copysign")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"a{f}": getattr(np, f"arc{f}") for f in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "atan2": np.arctan2,
@@ -121,13 +124,44 @@ def _array() -> Any:
 _ARRAY: Any = None
 
 
+# An expression reads only parameters, or has a value at every state, or may lack one.
+_FIXED, _DEFINED, _PARTIAL = range(3)
+_CONDITIONS = {"lt", "le", "eq"}
+_EVERYWHERE = {
+    *("add", "sub", "mul", "neg", "abs", "sign", "floor", "min", "max", "select", "stagewise"),
+    *("sin", "cos", "tan", "tanh", "atan", "asinh", "atan2", "cbrt", "hypot", "copysign"),
+}
+
+
+def _domain(op: str, args: tuple[Scalar, ...]) -> int:
+    if not args:
+        return _FIXED if op == "parameter" else _DEFINED
+    worst = max(a.domain if isinstance(a, Expr) else _PARTIAL * (a - a != 0) for a in args)
+    if worst == _FIXED or op in _EVERYWHERE:
+        return worst
+    if isinstance(b := args[-1], float) and (
+        (op in ("div", "fmod") and b != 0) or (op == "pow" and b >= 0 and b.is_integer())
+    ):
+        return worst
+    return _DEFINED if op in _CONDITIONS else _PARTIAL
+
+
+def may_be_nan(value: Scalar) -> bool:
+    """Whether `value` may be NaN or infinite at a state of ordinary size."""
+    return value.domain == _PARTIAL if isinstance(value, Expr) else not math.isfinite(value)
+
+
 class Expr(Symbolic):
     """An operation on `args`, or an input that `data` identifies."""
 
-    __slots__ = ("args", "data", "op")
+    __slots__ = ("args", "data", "domain", "op")
 
     def __init__(self, op: str, args: tuple[Scalar, ...] = (), data: Any = None) -> None:
-        self.op, self.args, self.data = op, args, data
+        self.op, self.args, self.data, self.domain = op, args, data, _domain(op, args)
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        for name, value in ({"domain": _FIXED} | state[1]).items():
+            setattr(self, name, value)
 
     def _entries(self) -> Expr:
         return self
@@ -139,26 +173,59 @@ class Expr(Symbolic):
 Scalar = Expr | float
 
 
+@dataclass
+class Zeros:
+    """How a trace treats the sign of a zero.
+
+    Dropping `0 · a` and `a + 0` keeps a model sparse, but may change that sign. So a function that
+    turns out to `read` it is traced again, to `keep` it.
+    """
+
+    read: bool = False
+    keep: bool = False
+
+
+zeros: ContextVar[Zeros | None] = ContextVar("zeros", default=None)
+
+
+def positive_zero(a: Scalar) -> Scalar:
+    """`a + 0`, which is `a` but for −0, in a form that is never dropped."""
+    return apply("sub", 0.0, apply("sub", 0.0, a))
+
+
+def _with_zero(op: str, zero: float, other: Scalar) -> Scalar | None:
+    """`zero · other`, `other + zero` or `other − zero`."""
+    keep, negative = (mode := zeros.get()) and mode.keep, math.copysign(1, zero) < 0
+    if op != "mul":
+        return positive_zero(other) if keep and negative == (op == "sub") else other
+    if may_be_nan(other):
+        return None
+    return apply("copysign", 0.0, -other if negative else other) if keep else 0.0
+
+
 def _simplified(op: str, a: Scalar, b: Scalar) -> Scalar | None:
     """The result of a binary operation where its one constant operand decides it."""
     left = isinstance(a, float)
     constant, other = (a, b) if left else (b, a)
     if not isinstance(constant, float):
         return None
-    if op == "mul" and constant in (0, 1):
-        return other if constant else 0.0
-    if constant == 0 and (op == "add" or (op == "sub" and not left)):
+    if op == "mul" and constant == 1:
         return other
+    if constant == 0 and (op in ("mul", "add") or (op == "sub" and not left)):
+        return _with_zero(op, constant, other)
     if math.isinf(constant):
-        if op in ("min", "max"):
-            return other if (constant > 0) == (op == "min") else constant
-        if op in ("add", "sub", "lt", "le", "eq") or (op == "div" and not left):
+        if op in ("min", "max") and (constant > 0) == (op == "min"):
+            return other
+        absorbs = op in ("add", "sub") or (op == "div" and not left)
+        if absorbs or (op in ("min", "max", *_CONDITIONS) and not may_be_nan(other)):
             return apply(op, *((constant, 0.0) if left else (0.0, constant)))
     return None
 
 
 def apply(op: str, *args: Scalar) -> Scalar:
     """Record one of the core's operations."""
+    if op in ("atan2", "copysign") and (mode := zeros.get()):
+        mode.read = True
     if op == "select" and isinstance(args[0], float):
         return args[1] if args[0] else args[2]
     if all(isinstance(a, float) for a in args):
