@@ -20,6 +20,7 @@ def build(cost=None, constraint=None, **options):
 
 
 MPC = build(constraint=dm.ControlBounds(-1, dm.Parameter("top", 1, (0, 2), tune=False)))
+WIDE = build(model=dm.Model.linear(np.eye(30), np.ones(30), 0.1))
 TASK = dm.Task([0, 0], [1, 0], 5)
 VALUE_ERRORS = [
     (
@@ -146,6 +147,13 @@ BEYOND_A_LIMIT = [
     lambda: build(model=dm.Model.discrete(lambda x, u: x, 500, 1, 1), horizon=10_000),
     lambda: build(constraint=dm.LinearConstraint(np.ones((20_000, 3)), 1)),
     lambda: dm.Parameter("a", np.zeros(2_000_000)),
+    lambda: dm.Parameter("a", np.broadcast_to(0.0, 10**12)),
+    lambda: dm.Task([0, 0], np.broadcast_to(0.0, (10**12, 2)), 5),
+    lambda: dm.TrackingCost(np.broadcast_to(1.0, (10**6, 10**6)), 1),
+    lambda: MPC.solve_batch(np.broadcast_to(0.0, (10**12, 2))),
+    lambda: dm.rollout(
+        WIDE, dm.Task([0] * 30, [0] * 30, 8 * 10**6), plant=dm.NoisyPlant(WIDE.model, 1)
+    ),
     lambda: dm.Task([0, 0], [0, 0], 10**12),
     lambda: dm.rollout(MPC, dm.Task([0, 0], [0, 0], 5, dt=1e9)),
 ]

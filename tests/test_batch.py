@@ -110,3 +110,21 @@ def test_the_jax_function(mpc, inputs):
         lenient = dm.jax.mpc_function(mpc, check=False)
         gradient = jax.grad(lambda x0: lenient(x0)[1].sum())(INFEASIBLE)
         assert np.isnan(gradient).any(axis=1).tolist() == [0, 1, 0]
+
+
+@pytest.mark.heavy
+def test_the_torch_layer_follows_a_list_and_refuses_second_derivatives(mpc):
+    import torch
+
+    layer, theta = dm.torch.MPCLayer(mpc), torch.tensor(mpc.theta, requires_grad=True)
+
+    def effort(theta):
+        return layer(X0[1], theta)[1].square().sum()
+
+    (wanted,), (found,) = (
+        torch.autograd.grad(effort(t), theta) for t in (theta, [*theta[:4], 0.5])
+    )
+    assert_close(found[:4], wanted[:4], 1e-12)
+    for second in (torch.autograd.functional.hessian, torch.autograd.functional.hvp):
+        with pytest.raises(RuntimeError, match="first derivatives"):
+            second(effort, theta, *[theta] * (second.__name__ == "hvp"))

@@ -36,6 +36,27 @@ def test_controller_version_2_opens_whole():
     assert (mpc.horizon, mpc.theta.tolist()) == (2, [1, 2, 3])
 
 
+def test_a_save_keeps_the_files_permissions(mpc, tmp_path):
+    mpc.save(path := tmp_path / "a.json")
+    path.chmod(0o600)
+    mpc.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_checkpoint_resumes_although_its_functions_now_trace_to_other_graphs(tmp_path):
+    def tune(drag=0.1, slack=0.5):
+        model = dm.Model.discrete(lambda x, u: [x[0] + u[0] - drag * (x[0] % 7)], 1, 1, 1)
+        loss = dm.Loss(lambda x, u, x_ref, u_ref: np.hypot(x[0] - 2, slack) + np.mean(u) ** 2)
+        mpc, task = dm.DiffMPC(model, 2, dm.TrackingCost(1, 1)), dm.Task(1, 2, 5)
+        path = shutil.copy(FORMATS / "checkpoint-1-retraced.json", tmp_path)
+        return dm.tune(mpc, task, loss, 3, plant=model, checkpoint=path, progress=False)
+
+    assert len(tune().history) == 3
+    for change, part in [({"drag": 0.2}, "starting controller"), ({"slack": 0.6}, "loss")]:
+        with pytest.raises(ValueError, match=f"differs in its {part}"):
+            tune(**change)
+
+
 def test_checkpoint_version_1_resumes(tmp_path):
     mpc = dm.DiffMPC(
         dm.Model.linear([[1, 0.5], [0, 1]], [[0.125], [0.5]], 0.5), 3, dm.TrackingCost(1, 1)

@@ -83,3 +83,18 @@ def test_acados_weights_undo_its_scaling_by_dt():
     assert_close([*W[:, 0, 0], W_e[0, 0]], [10, 30, 50, 7], 1e-15)
     with pytest.raises(ValueError, match="rate"):
         dm.acados_weights(dm.DiffMPC(model, 3, dm.TrackingCost(1, 1, rate=1)))
+
+
+def test_a_state_space_that_may_be_either_must_be_told_which():
+    system = control.ss([[1, 0.1], [0, 1]], [[0], [0.1]], np.eye(2), 0, None)
+    with pytest.raises(ValueError, match="pass continuous="):
+        dm.Model.linear(system, dt=0.1)
+    assert_close(dm.Model.linear(system, dt=0.1, continuous=False).step([1, 1], 0), [1.1, 1], 1e-15)
+    held = dm.Model.linear(system, dt=0.1, continuous=True)
+    assert held.step([0, 1], 0)[1] == pytest.approx(np.exp(0.1))
+
+
+@pytest.mark.parametrize("p", [[], ca.SX(), ca.DM(0, 1)], ids=type)
+def test_an_acados_model_without_parameters(p):
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    assert dm.Model.from_casadi(x, u, u, 0.5, p=p, p_value=np.array([])).step(1, 2) == 2

@@ -8,6 +8,7 @@ from rotorpy.environments import Environment
 from rotorpy.trajectories.circular_traj import ThreeDCircularTraj
 from rotorpy.vehicles.hummingbird_params import quad_params
 from rotorpy.vehicles.multirotor import Multirotor
+from rotorpy.wind.default_winds import ConstantWind
 
 CIRCLE = ThreeDCircularTraj(center=np.array([-1, 0, 0]), freq=np.full(3, 0.1))
 LOSS = dm.TrackingLoss([0, 1, 2])
@@ -78,3 +79,36 @@ def test_after_a_failed_solve_the_controller_flies_its_last_plan_and_says_so():
     np.testing.assert_array_equal(command["cmd_motor_thrusts"], plan[2])
     pilot.update(0.12, state, CIRCLE.update(0.12))
     assert [(t, type(error)) for t, error in pilot.failures] == [(0.11, dm.InfeasibleError)]
+
+
+@pytest.mark.parametrize("abstraction", ["ctbm", "ctbr", "ctatt", "acc", "vel"])
+def test_rotorpys_inner_loops_give_the_planned_thrust_and_moment(abstraction):
+    state = {"x": np.zeros(3), "v": np.array([0.1, 0, 0]), "w": np.array([0.1, -0.2, 0])}
+    state["q"] = np.array([0, np.sin(0.05), 0, np.cos(0.05)])
+    command = dm.rotorpy.Controller(controller(), quad_params).update(0, state, CIRCLE.update(0))
+    body = Multirotor(quad_params, control_abstraction=f"cmd_{abstraction}")
+    flown = body.f_to_TM @ (body.k_eta * body.get_cmd_motor_speeds(state, command) ** 2)
+    assert flown[0] == pytest.approx(command["cmd_thrust"])
+    own_heading = abstraction in ("acc", "vel")
+    axes = slice(2 if own_heading else 3)
+    assert_close(flown[1:][axes], command["cmd_moment"][axes], 0.02 if own_heading else 1e-9)
+
+
+def test_a_flight_leaves_a_waiting_normal_draw_in_numpys_stream():
+    plant = dm.rotorpy.Plant(quad_params)
+    plant.reset(np.eye(13)[6], 0)
+    np.random.seed(0)  # noqa: NPY002
+    np.random.randn()  # noqa: NPY002
+    plant.step(np.ones(4))
+    assert np.random.randn() == np.random.RandomState(0).randn(2)[1]  # noqa: NPY002
+
+
+def test_a_checkpoint_knows_its_wind(tmp_path):
+    def tune(speed):
+        plant = dm.rotorpy.Plant(quad_params, wind=ConstantWind(speed, 0, 0))
+        task = dm.rotorpy.task(quad_params, CIRCLE, 0.02)
+        return dm.tune(controller(), task, LOSS, 1, plant=plant, checkpoint=tmp_path / "c").loss
+
+    assert tune(1) == tune(1)
+    with pytest.raises(ValueError, match="differs in its wind"):
+        tune(15)

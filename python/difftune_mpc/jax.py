@@ -59,7 +59,7 @@ def mpc_function(mpc: DiffMPC, hessian: str = "exact", *, check: bool = True) ->
     def function(x0: Any, theta: Any = None, x_ref: Any = None, u_ref: Any = None) -> Any:
         inputs = [
             jax.numpy.asarray(value, dtype=float)
-            for value in (x0, *layer.defaults(theta, x_ref, u_ref))
+            for value in layer.arranged(x0, theta, x_ref, u_ref)
         ]
         return plan(*layer.broadcast(jax.numpy, inputs))
 

@@ -17,6 +17,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from . import systems
 from ._closed_loop import (
@@ -27,6 +28,7 @@ from ._closed_loop import (
     is_trajectory,
     quadrotor_state,
 )
+from ._controller import at_period
 from ._core import DiffMPC, Solution
 from ._problem import ControlBounds, Model
 from ._support import Array, SolveError, check
@@ -91,6 +93,13 @@ def task(vehicle: Vehicle, trajectory: Any, duration: float = 10.0, dt: float = 
     return Task(np.eye(13)[6], trajectory, steps, u_ref=_hover(_multirotor(vehicle)), dt=dt)
 
 
+def _plain(value: Any) -> Any:
+    """An array as a list, and an object as its attributes."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return getattr(value, "__qualname__", None) or getattr(value, "__dict__", type(value).__name__)
+
+
 class Plant(Simulator):
     """The simulated vehicle, stepped every `dt` seconds with the rotors' thrusts.
 
@@ -117,23 +126,26 @@ class Plant(Simulator):
         defaults = Environment(self._body, None, None, wind, sim_rate=1 / self._period)
         self._mocap, self._first_wind = defaults.mocap, defaults.wind_profile
 
-    def _settings(self) -> str:
+    def _settings(self) -> dict[str, str]:
         body = {name: v for name, v in vars(self._body).items() if name != "initial_state"}
         settings = [self._period, self._noise, type(self._first_wind).__name__, body]
-        return json.dumps(
-            settings, default=lambda value: np.asarray(value).tolist(), sort_keys=True
-        )
+        parts = {"plant": settings, "wind": self._first_wind}
+        return {
+            name: json.dumps(part, default=_plain, sort_keys=True) for name, part in parts.items()
+        }
 
     @contextlib.contextmanager
     def _own_randomness(self) -> Iterator[None]:
         """RotorPy draws from NumPy's global generator, so ours stands in for it."""
         with _random_lock:
-            outer = _global_random.get_bit_generator()
+            # The state holds a normal draw that is waiting, which a new generator would drop.
+            outer, state = _global_random.get_bit_generator(), _global_random.get_state(False)
             _global_random.set_bit_generator(self._bits)
             try:
                 yield
             finally:
                 _global_random.set_bit_generator(outer)
+                _global_random.set_state(state)
 
     def reset(self, x0: Array, seed: int) -> Array:
         x = check.vector("x0", x0, 13)
@@ -177,6 +189,8 @@ class Controller:
     After a failed solve it warns, flies its last plan, and adds `(time, error)` to `failures`.
     """
 
+    _updated_at = -math.inf
+
     def __init__(self, mpc: DiffMPC, vehicle: Vehicle, trajectory: Any = None) -> None:
         self.mpc, self._body = check.instance("mpc", mpc, DiffMPC), _multirotor(vehicle)
         if (mpc.model.nx, mpc.model.nu) != (13, self._body.num_rotors):
@@ -194,7 +208,7 @@ class Controller:
 
     def _restart(self) -> None:
         self._plan: Solution | None = None
-        self._planned_at = -math.inf
+        self._planned_at = self._updated_at = -math.inf
         self._thrusts: Array | None = None
 
     def _preview(self, t: float, flat: Mapping[str, Any]) -> Array:
@@ -213,14 +227,16 @@ class Controller:
     def update(
         self, t: float, state: Mapping[str, Any], flat_output: Mapping[str, Any]
     ) -> dict[str, Any]:
-        if t < self._planned_at:
+        if t < max(self._planned_at, self._updated_at):
             self._restart()
         x, x_ref, hover = _from_rotorpy(state), self._preview(t, flat_output), _hover(self._body)
         # Of `q` and `−q`, take the reference that is nearer to the vehicle.
         x_ref[:, 6:10] *= np.where(x_ref[:, 6:10] @ x[6:10] < 0, -1, 1)[:, None]
+        period, self._updated_at = t - self._updated_at, t
+        mpc = at_period(self.mpc, period) if 0 < period < math.inf else self.mpc
         try:
             self._plan, self._planned_at = (
-                self.mpc.solve(x, x_ref, hover, self._thrusts, self._plan),
+                mpc.solve(x, x_ref, hover, self._thrusts, self._plan),
                 t,
             )
         except (SolveError, ValueError) as error:
@@ -231,24 +247,37 @@ class Controller:
                     stacklevel=2,
                 )
             self.failures.append((t, error))
+        usable = np.isfinite(x).all() and x[6:10].any()
         if self._plan is None:
-            return self._commands(hover, x_ref[0])
+            return self._commands(hover, x if usable else x_ref[0])
         stage = min(int((t - self._planned_at) / self.mpc.model.dt + 1e-9), self.mpc.horizon - 1)
-        return self._commands(self._plan.u[stage], self._plan.x[stage + 1])
+        return self._commands(self._plan.u[stage], x if usable else self._plan.x[stage])
 
-    def _commands(self, thrusts: Array, goal: Array) -> dict[str, Any]:
-        """The command in each of RotorPy's control abstractions."""
-        self._thrusts, body = thrusts, self._body
+    def _commands(self, thrusts: Array, x: Array) -> dict[str, Any]:
+        """The command in each of RotorPy's control abstractions.
+
+        Those above the moment pass through RotorPy's inner loops, so each is the set point for
+        which those loops give the planned thrust and moment. `cmd_acc` and `cmd_v` leave the
+        heading to RotorPy.
+        """
+        self._thrusts, body, rates = thrusts, self._body, x[10:]
         total, *moment = body.f_to_TM @ thrusts
-        w, x, y, z = goal[6:10] / np.linalg.norm(goal[6:10])
-        up = np.array([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)])
+        spin = np.linalg.solve(body.inertia, moment)
+        gyroscopic = np.linalg.solve(body.inertia, np.cross(rates, body.inertia @ rates))
+        # The attitude loop's error is the axis of the turn times the sine of its angle.
+        error = (spin - gyroscopic + body.kd_att * rates) / body.kp_att
+        sine = max(float(np.linalg.norm(error)), 1e-300)
+        attitude = Rotation.from_quat(np.roll(x[6:10], -1))
+        turn = Rotation.from_rotvec(error / sine * math.asin(min(sine, 0.99)))
+        up = turn.apply([0, 0, 1])
+        acceleration = attitude.apply(up) * total / body.mass / up[2]
         return {
             "cmd_motor_thrusts": thrusts,
             "cmd_motor_speeds": np.sqrt(np.maximum(thrusts, 0) / body.k_eta),
             "cmd_thrust": total,
             "cmd_moment": np.array(moment),
-            "cmd_q": np.array([x, y, z, w]),
-            "cmd_w": goal[10:],
-            "cmd_v": goal[3:6],
-            "cmd_acc": up * total / body.mass,
+            "cmd_q": (attitude * turn).as_quat(),
+            "cmd_w": rates + spin / body.k_w,
+            "cmd_v": x[3:6] + (acceleration - [0, 0, body.g]) / body.k_v,
+            "cmd_acc": acceleration,
         }

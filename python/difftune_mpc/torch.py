@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
 
 from ._controller import Layer
 from ._core import DiffMPC
@@ -20,18 +22,41 @@ def _numpy(tensors: Any) -> list[Any]:
     return [tensor.detach().cpu().double().numpy() for tensor in tensors]
 
 
+def _tensor(value: Any) -> torch.Tensor:
+    """`torch.as_tensor` would cut the tensors in a list off from their gradients."""
+    if isinstance(value, list | tuple) and value:
+        return torch.stack([_tensor(item) for item in value])
+    if not isinstance(value, torch.Tensor):
+        value = np.array(value, dtype=float)
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+
+
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, layer: Layer, *inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        ctx.layer, ctx.batch = layer, layer.solve(*_numpy(inputs))
+        ctx.layer, ctx.batch, ctx.inputs = layer, layer.solve(*_numpy(inputs)), inputs
         return tuple(map(inputs[0].new_tensor, layer.plan(ctx.batch, tuple(inputs[0].shape[:-1]))))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        return None, *map(
-            cotangents[0].new_tensor, ctx.layer.pull_back(ctx.batch, *_numpy(cotangents))
-        )
+        return None, *_PullBack.apply(ctx.layer, ctx.batch, *cotangents, *ctx.inputs)
+
+
+class _PullBack(torch.autograd.Function):
+    """It takes the solve's inputs too, so that a second derivative by them comes here and fails.
+
+    With `once_differentiable`, PyTorch would take that derivative for zero.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, layer: Layer, batch: Any, *tensors: torch.Tensor
+    ) -> tuple[torch.Tensor, ...]:
+        return tuple(map(tensors[0].new_tensor, layer.pull_back(batch, *_numpy(tensors[:2]))))
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: torch.Tensor) -> NoReturn:
+        raise RuntimeError("MPCLayer has first derivatives in reverse mode only")
 
 
 class MPCLayer(torch.nn.Module):
@@ -50,7 +75,6 @@ class MPCLayer(torch.nn.Module):
     ) -> tuple[torch.Tensor, torch.Tensor]:
         is_real = isinstance(x0, torch.Tensor) and x0.is_floating_point()
         like = x0 if is_real else torch.zeros((), dtype=torch.float64)
-        given = [x0, *self._layer.defaults(theta, x_ref, u_ref)]
-        inputs = [torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in given]
+        inputs = [_tensor(value) for value in self._layer.arranged(x0, theta, x_ref, u_ref)]
         x, u = _Solve.apply(self._layer, *self._layer.broadcast(torch, inputs))
         return x.to(like), u.to(like)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._closed_loop import Trajectory
+from ._closed_loop import Interpolated, Trajectory
 from ._support import Array, check
 
 __all__ = ["Trajectory", "circle", "lissajous", "minimum_snap", "sampled"]
@@ -100,5 +100,5 @@ def sampled(times: ArrayLike, positions: ArrayLike) -> Trajectory:
     from scipy.interpolate import CubicSpline
 
     points = _points("positions", positions)
-    times = _times(times, len(points))
-    return _held(CubicSpline(times, points), times)
+    knots = _times(times, len(points))
+    return Interpolated(lambda rows: _held(CubicSpline(knots, rows), knots), points)

@@ -19,6 +19,7 @@ use crate::controller::{Controller, Engine};
 use crate::error::{Error, Result, ensure};
 use crate::limits;
 use crate::linalg::{all_finite, flat};
+use crate::program::wraps::opposite;
 use crate::qp::RowState;
 use crate::sensitivity::Hessian;
 use crate::sqp::{Predictor, Start};
@@ -95,6 +96,12 @@ impl ClosedLoop<'_> {
             "the result of {steps} steps would exceed the limit of {} MiB",
             limits::NUMBERS >> 17
         );
+        let (count, order) = (self.controller.theta().len(), sizes[0] + 8 * sizes[1]);
+        ensure!(
+            self.hessian.is_none() || 2 * count * order <= limits::NUMBERS,
+            "the sensitivities by {count} parameters would exceed the limit of {} MiB",
+            limits::NUMBERS >> 17
+        );
         self.controller.with_engine(|engine| self.steps(engine, plant, interrupt))
     }
 
@@ -111,13 +118,19 @@ impl ClosedLoop<'_> {
         let (mut activity, mut seconds) = (vec![0; l.rows], Vec::with_capacity(task.steps));
         let (mut one_sided_steps, mut iterations) = (0, 0);
         let mut predictor = Predictor::new(l, task.steps_are_stages);
-        let mut propagation = Propagation::new(self);
+        let mut propagation = Propagation::new(self, plant.is_the_dynamics());
 
         plant.start(task.x0, &mut x[..nx], &mut measured)?;
         let mut clock = Instant::now();
         for k in 0..task.steps {
+            let mut start = Start::Cold;
             if k > 0 {
                 predictor.advance(ws);
+                start = Start::Continued;
+                if ws.align(&measured) {
+                    predictor.forget();
+                    start = Start::Warm;
+                }
             }
             if task.schedule_values(k, &mut values) {
                 ws.set_values(&values)?;
@@ -125,8 +138,9 @@ impl ClosedLoop<'_> {
             let (x_ref, u_ref) = ws.stages.references();
             task.x_ref.window(k, nx, x_ref);
             task.u_ref.window(k, nu, &mut u_ref[..l.horizon * nu]);
-            ws.set_first_state(&measured, k.checked_sub(1).map(|last| &u[last * nu..][..nu]));
-            ws.solve(if k == 0 { Start::Cold } else { Start::Continued }).into_result(Some(k))?;
+            let last = k.checked_sub(1).map(|last| &u[last * nu..][..nu]);
+            ws.set_first_state(&measured, last.or(task.u_prev));
+            ws.solve(start).into_result(Some(k))?;
             iterations += ws.iterations;
             for (r, count) in activity.iter_mut().enumerate() {
                 let mut states = ws.iterate.states[r..].iter().step_by(l.rows);
@@ -137,6 +151,12 @@ impl ClosedLoop<'_> {
                     return Err(Error::NoDerivative { step: Some(k) });
                 }
                 one_sided_steps += usize::from(sensitivity.one_sided);
+                // A sensor may report the other sign of the true quaternion.
+                let quaternions = &self.controller.program().wraps.quaternions;
+                let flipped = quaternions.iter().filter(|q| opposite(q, &x[k * nx..], &measured));
+                for &i in flipped.flatten() {
+                    sensitivity.du0_dx0[i..].iter_mut().step_by(l.nx).for_each(|v| *v = -*v);
+                }
             }
 
             let control = &mut u[k * nu..][..nu];

@@ -7,6 +7,11 @@ use crate::linalg::axpy;
 
 /// A plant gives each state twice: as it is, for the loss, and as the controller measures it.
 pub trait Plant {
+    /// Whether the states come from the very dynamics that the sensitivities pass through.
+    fn is_the_dynamics(&self) -> bool {
+        false
+    }
+
     fn start(&mut self, x0: &[f64], x: &mut [f64], measured: &mut [f64]) -> Result<()>;
 
     /// Applies `u` at step `k`. A plant that applied something else overwrites `u`.
@@ -45,6 +50,10 @@ impl<'a> Simulated<'a> {
 }
 
 impl Plant for Simulated<'_> {
+    fn is_the_dynamics(&self) -> bool {
+        true
+    }
+
     fn start(&mut self, x0: &[f64], x: &mut [f64], measured: &mut [f64]) -> Result<()> {
         x.copy_from_slice(x0);
         measured.copy_from_slice(x0);

@@ -19,6 +19,7 @@ use crate::expr::Evaluator;
 use crate::linalg::{
     F4, Isa, Kernel, Strided, all_finite, dispatch, flat, flat_mut, gemm, vecmat, vectors, zeros,
 };
+use crate::program::wraps::opposite;
 use crate::sensitivity::Sensitivity;
 
 const BLOCK: usize = 12;
@@ -61,6 +62,8 @@ pub struct Propagation<'a> {
     setup: &'a ClosedLoop<'a>,
     /// The length of `theta`, or 0 without a gradient.
     count: usize,
+    /// The quaternions whose sign the plant may change although the dynamics do not.
+    quaternions: &'a [[usize; 4]],
     /// For each step of the block: `x_k`, `u_k`, `x_{k+1}`, `x̄_{k+1}`, `ū_k`.
     block: [Vec<f64>; 5],
     du_dx: Vec<f64>,
@@ -78,7 +81,7 @@ pub struct Propagation<'a> {
 }
 
 impl<'a> Propagation<'a> {
-    pub fn new(setup: &'a ClosedLoop<'a>) -> Self {
+    pub fn new(setup: &'a ClosedLoop<'a>, exact: bool) -> Self {
         let (program, [nx, nu]) = (setup.controller.program(), setup.dynamics.sizes);
         let count = if setup.hessian.is_some() { program.tunable } else { 0 };
         let (pv, m) = (vectors(count), setup.loss.variables.len());
@@ -86,6 +89,7 @@ impl<'a> Propagation<'a> {
         Self {
             setup,
             count,
+            quaternions: if exact { &[] } else { &program.wraps.quaternions },
             block: [nx, nu, nx, nx, nu].map(|width| vec![0.0; BLOCK * width]),
             du_dx: vec![0.0; BLOCK * nu * program.layout.nx],
             du_dtheta: zeros(BLOCK * nu * pv),
@@ -187,6 +191,10 @@ impl Kernel for Sweep<'_, '_> {
                 (x, pv),
                 false,
             );
+            let [now, after] = [0, 2].map(|part| &p.block[part][b * nx..]);
+            for &i in p.quaternions.iter().filter(|q| opposite(q, now, after)).flatten() {
+                flat_mut(&mut x[i * pv..][..pv]).iter_mut().for_each(|v| *v = -*v);
+            }
 
             let (slope, hessian) = p.loss_derivatives.at(b).split_at(m);
             for (i, &j) in variables.iter().enumerate() {

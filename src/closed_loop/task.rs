@@ -37,6 +37,8 @@ impl Table<'_> {
 /// A start, references and a length.
 pub struct Task<'a> {
     pub(crate) x0: &'a [f64],
+    /// The control before the first step.
+    pub(crate) u_prev: Option<&'a [f64]>,
     pub(crate) steps: usize,
     pub(crate) x_ref: Table<'a>,
     pub(crate) u_ref: Table<'a>,
@@ -52,7 +54,15 @@ impl<'a> Task<'a> {
     /// reference is zero.
     pub fn new(x0: &'a [f64], x_ref: &'a [f64], u_ref: &'a [f64], steps: usize) -> Self {
         let [x_ref, u_ref] = [x_ref, u_ref].map(|rows| Table { rows, strides: [1, 1] });
-        Self { x0, steps, x_ref, u_ref, steps_are_stages: true, schedules: Vec::new() }
+        Self {
+            x0,
+            u_prev: None,
+            steps,
+            x_ref,
+            u_ref,
+            steps_are_stages: true,
+            schedules: Vec::new(),
+        }
     }
 
     pub(super) fn validate(&self, controller: &Controller) -> Result<()> {
@@ -63,13 +73,14 @@ impl<'a> Task<'a> {
             "steps must be from 1 to the limit of {limit}, got {steps}"
         );
         ensure_vector("x0", self.x0, model.nx())?;
+        self.u_prev.map_or(Ok(()), |u| ensure_vector("u_prev", u, model.nu()))?;
         self.x_ref.validate("x_ref", model.nx())?;
         self.u_ref.validate("u_ref", model.nu())?;
         for &(start, size, rows) in &self.schedules {
             let found = controller.parameters().find(|(_, span)| *span == (start..start + size));
             ensure!(found.is_some() && !rows.is_empty(), "a schedule fits no parameter");
             for (parameter, _) in found.iter() {
-                rows.chunks(size).try_for_each(|row| parameter.check(row))?;
+                rows.chunks(size).try_for_each(|row| parameter.check(row, false))?;
             }
         }
         Ok(())

@@ -23,6 +23,8 @@ pub struct Controller {
     pool: Arc<Pool>,
     /// The entries of all parameters, starting with `theta`.
     values: Arc<[f64]>,
+    /// The time between solves, in steps of the model.
+    period: f64,
 }
 
 /// The data of one solve.
@@ -60,7 +62,8 @@ impl Controller {
     /// Checks and compiles the problem.
     pub fn new(problem: Problem) -> Result<Self> {
         let values = problem.parameters.iter().flat_map(|p| p.value.iter().copied()).collect();
-        Self { pool: Pool::new(Program::compile(problem)?).into(), values }.with_valid_penalties()
+        Self { pool: Pool::new(Program::compile(problem)?).into(), values, period: 1.0 }
+            .with_valid_penalties()
     }
 
     fn with_valid_penalties(self) -> Result<Self> {
@@ -99,15 +102,22 @@ impl Controller {
 
     pub(crate) fn with_values(&self, values: &[f64]) -> Result<Self> {
         ensure_vector("parameters", values, self.values.len())?;
+        let loose = self.program().problem.has_loose_weights();
         for (parameter, span) in self.parameters() {
-            parameter.check(&values[span])?;
+            parameter.check(&values[span], loose)?;
         }
-        Self { pool: Arc::clone(&self.pool), values: values.into() }.with_valid_penalties()
+        Self { pool: Arc::clone(&self.pool), values: values.into(), ..*self }.with_valid_penalties()
+    }
+
+    /// The same controller, for a loop that solves every `period` seconds.
+    pub(crate) fn at_period(&self, period: f64) -> Self {
+        Self { period: period / self.program().problem.model.dt, ..self.clone() }
     }
 
     /// Lends `work` the memory for solves with this controller's values.
     pub(crate) fn with_engine<T>(&self, work: impl FnOnce(&mut Engine) -> Result<T>) -> Result<T> {
         let mut engine = self.pool.take();
+        engine.workspace.stages.set_period(self.period);
         let result = engine.workspace.set_values(&self.values).and_then(|()| work(&mut engine));
         self.pool.give_back(engine);
         result
@@ -129,6 +139,7 @@ impl Controller {
             fill_reference("u_ref", request.u_ref, l.nu, &mut u_ref[..l.horizon * l.nu])?;
             if let Some(earlier) = request.warm_start {
                 ws.iterate.copy_from(&earlier.iterate);
+                ws.align(request.x0);
                 if ws.iterate.has_advanced_to(l, request.x0) {
                     ws.iterate.shift(l);
                 }

@@ -37,7 +37,7 @@ impl Parameter {
         self.shape.last().copied().filter(|_| self.kind == Kind::Matrix)
     }
 
-    pub fn validate(&self) -> Result<()> {
+    pub fn validate_shape(&self) -> Result<()> {
         let name = &self.name;
         let full = self.shape.iter().try_fold(1usize, |n, &d| n.checked_mul(d));
         let size = match (self.kind, &self.shape[..]) {
@@ -52,15 +52,23 @@ impl Parameter {
             "the entries of parameter {name:?} do not fit its shape {:?}",
             self.shape
         );
-        ensure_vector(name, &self.declared, self.value.len())?;
-        self.check(&self.value)
+        ensure_vector(name, &self.declared, self.value.len())
+    }
+
+    /// Whether this holds a weight that was declared outside its bounds, and is not zero.
+    pub fn starts_outside(&self) -> bool {
+        let outside = |((&v, lower), upper): ((&f64, &Option<f64>), &Option<f64>)| {
+            v != 0.0 && (lower.is_some_and(|l| v < l) || upper.is_some_and(|u| v > u))
+        };
+        self.kind != Kind::Plain
+            && self.declared.iter().zip(&self.lower).zip(&self.upper).any(outside)
     }
 
     /// Checks a new value.
     ///
-    /// The bounds of a cost's weights limit their tuning: a weight may also be zero, and one that
-    /// was declared outside its bounds may take any value.
-    pub fn check(&self, value: &[f64]) -> Result<()> {
+    /// The bounds of a cost's weights limit their tuning: a weight may also be zero, and any value
+    /// if it was declared as zero or the weights are `loose`.
+    pub fn check(&self, value: &[f64], loose: bool) -> Result<()> {
         ensure_vector(&self.name, value, self.value.len())?;
         for (i, &v) in value.iter().enumerate() {
             let label = &self.labels[i];
@@ -69,7 +77,8 @@ impl Parameter {
             ensure!(lower <= upper, "the bounds of {label} are crossed: {lower} > {upper}");
             ensure!(self.kind != Kind::Weights || v >= 0.0, "the weight {label} is negative: {v}");
             let inside = |v: f64| lower <= v && v <= upper;
-            let exempt = self.kind != Kind::Plain && (v == 0.0 || !inside(self.declared[i]));
+            let exempt =
+                self.kind != Kind::Plain && (loose || v == 0.0 || !inside(self.declared[i]));
             ensure!(inside(v) || exempt, "{label} = {v} is outside its bounds [{lower}, {upper}]");
         }
         if let Some(n) = self.order() {

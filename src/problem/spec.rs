@@ -112,6 +112,11 @@ impl Problem {
         self.constraints.iter().flat_map(|c| &c.rows)
     }
 
+    /// Whether the weights are in units that their bounds, the default ones, do not fit.
+    pub(crate) fn has_loose_weights(&self) -> bool {
+        self.parameters.iter().any(Parameter::starts_outside)
+    }
+
     /// Checks all but the functions, which are checked as they are compiled.
     pub(crate) fn validate(&self) -> Result<()> {
         self.model.validate()?;
@@ -146,8 +151,10 @@ impl Problem {
         let mut names = rustc_hash::FxHashSet::default();
         for parameter in &self.parameters {
             ensure!(names.insert(&parameter.name), "two parameters are named {:?}", parameter.name);
-            parameter.validate()?;
+            parameter.validate_shape()?;
         }
+        let loose = self.has_loose_weights();
+        self.parameters.iter().try_for_each(|p| p.check(&p.value, loose))?;
         ensure!(
             self.parameters.is_sorted_by_key(|p| !p.tune),
             "tunable parameters must come first"

@@ -22,7 +22,10 @@ enum Scope {
     Parameters,
     /// Also the state and the control.
     Model,
-    Everything,
+    /// Also the previous control and the references.
+    Cost,
+    /// The same, with the move from the previous control scaled to one step of the model.
+    Rows,
 }
 
 /// A problem's expressions at the stages `0..T` or at the last one.
@@ -81,10 +84,16 @@ impl<'a> Lowered<'a> {
                 Node::U(i) | Node::URef(i) if i < nu && terminal => return Some(Id::ZERO),
                 Node::X(i) if i < nx => (Scope::Model, source::Z, i),
                 Node::U(i) if i < nu => (Scope::Model, source::Z, l.px() + i),
-                Node::UPrev(i) if i < nu => (Scope::Everything, source::Z, nx + i),
-                Node::HasPrev => (Scope::Everything, source::HAS_PREV, 0),
-                Node::XRef(i) if i < nx => (Scope::Everything, source::X_REF, i),
-                Node::URef(i) if i < nu => (Scope::Everything, source::U_REF, i),
+                Node::UPrev(i) if i < nu && scope == Scope::Rows && !terminal => {
+                    let [last, u] = [nx + i, l.px() + i].map(|j| graph.input(source::Z, j));
+                    let (discount, change) = (graph.input(source::HAS_PREV, 1), graph.sub(u, last));
+                    let excused = graph.mul(discount, change);
+                    return Some(graph.add(last, excused));
+                }
+                Node::UPrev(i) if i < nu => (Scope::Cost, source::Z, nx + i),
+                Node::HasPrev => (Scope::Cost, source::HAS_PREV, 0),
+                Node::XRef(i) if i < nx => (Scope::Cost, source::X_REF, i),
+                Node::URef(i) if i < nu => (Scope::Cost, source::U_REF, i),
                 Node::Parameter(p, i) if i < problem.parameters.get(p)?.value.len() => {
                     (Scope::Parameters, source::VALUES, offsets[p] + i)
                 }
@@ -108,12 +117,12 @@ impl<'a> Lowered<'a> {
 
     pub fn stage(&mut self, terminal: bool) -> Result<Stage> {
         let (problem, l) = (self.problem, self.layout);
-        let costs = self.import(&problem.cost, ("cost", 2), Scope::Everything, terminal)?;
+        let costs = self.import(&problem.cost, ("cost", 2), Scope::Cost, terminal)?;
         let mut stage =
             Stage { cost: costs[usize::from(terminal)], step: Vec::new(), rows: Vec::new() };
         for constraint in &problem.constraints {
             let what = ("constraint", constraint.rows.len());
-            stage.rows.extend(self.import(&constraint.g, what, Scope::Everything, terminal)?);
+            stage.rows.extend(self.import(&constraint.g, what, Scope::Rows, terminal)?);
         }
         if !terminal {
             let nx = problem.model.nx();

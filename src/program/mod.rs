@@ -4,6 +4,7 @@ mod lagrangian;
 mod lower;
 mod mixed;
 mod stages;
+pub mod wraps;
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ use crate::qp::{Layout, Pattern, RowKind};
 use lagrangian::{Lagrangian, Outputs, to};
 use lower::{Entry, Lowered};
 use mixed::Mixed;
+use wraps::Wraps;
 
 /// The arrays that the tapes read.
 pub mod source {
@@ -25,6 +27,7 @@ pub mod source {
     pub const NU: usize = 2;
     pub const X_REF: usize = 3;
     pub const U_REF: usize = 4;
+    /// Whether there is a previous control, and the share by which the first move is discounted.
     pub const HAS_PREV: usize = 5;
     pub const VALUES: usize = 6;
     pub const TABLES: usize = 7;
@@ -47,6 +50,7 @@ pub struct Program {
     pub tables: Vec<Vec<Entry>>,
     /// The length of `theta`.
     pub tunable: usize,
+    pub theta_names: Vec<String>,
     /// The rows, as `stage · rows + row`, that do not hold.
     pub unused_rows: Vec<usize>,
     /// The rows that read the previous control.
@@ -54,6 +58,9 @@ pub struct Program {
     pub soft_rows: Vec<usize>,
     /// Whether the problem is a QP whose matrices depend on the parameters alone.
     pub linear_quadratic: bool,
+    /// The states that wrap in the cost, and those that do so in the cost or the model.
+    pub cost_wraps: Wraps,
+    pub wraps: Wraps,
     /// Writes `[r, c, g, cost]`.
     pub residual: Tapes,
     /// Writes `[H, F, G]`.
@@ -165,11 +172,27 @@ impl Program {
             .iter()
             .flat_map(|&(r, ids)| [0, 1].map(|k| (ids[k], to(0, 2 * r + k))))
             .collect();
+        let [cost_wraps, model_wraps] = match linear_quadratic {
+            true => Default::default(),
+            false => [
+                Wraps::of_cost(&problem),
+                Wraps::of_model(&problem.model.step, &problem.parameters),
+            ],
+        };
         Ok(Self {
+            wraps: model_wraps.joined(&cost_wraps),
+            cost_wraps,
             layout: l,
             pattern,
             tables,
             tunable,
+            theta_names: problem
+                .parameters
+                .iter()
+                .flat_map(|p| &p.labels)
+                .take(tunable)
+                .cloned()
+                .collect(),
             unused_rows: (0..used.len()).filter(|&i| !used[i]).collect(),
             rate_rows,
             soft_rows: penalties.iter().map(|p| p.0).collect(),

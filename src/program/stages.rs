@@ -15,7 +15,7 @@ use crate::qp::{Point, Qp};
 struct Inputs {
     x_ref: Vec<f64>,
     u_ref: Vec<f64>,
-    has_prev: Vec<f64>,
+    has_prev: Vec<[f64; 2]>,
     values: Vec<f64>,
     tables: Vec<f64>,
     curvature: [f64; 1],
@@ -31,7 +31,7 @@ impl Inputs {
             (nu, l.rows),
             (&self.x_ref, program.problem.model.nx()),
             (&self.u_ref, l.nu),
-            (&self.has_prev, 1),
+            (self.has_prev.as_flattened(), 2),
             (&self.values, 0),
             (&self.tables, program.tables.len()),
             (&self.curvature, 0),
@@ -85,7 +85,7 @@ impl Stages {
         let inputs = Inputs {
             x_ref: vec![0.0; l.stages() * program.problem.model.nx()],
             u_ref: vec![0.0; l.stages() * l.nu],
-            has_prev: vec![1.0; l.stages()],
+            has_prev: vec![[1.0, 0.0]; l.stages()],
             values: Vec::new(),
             tables: vec![0.0; l.stages() * program.tables.len()],
             curvature: [1.0],
@@ -147,13 +147,21 @@ impl Stages {
     pub fn set_has_prev(&mut self, has_prev: bool) {
         let reads_prev = self.program.layout.nx > self.program.problem.model.nx();
         let flag = f64::from(has_prev || !reads_prev);
-        self.matrices_current &= std::mem::replace(&mut self.inputs.has_prev[0], flag) == flag;
+        self.matrices_current &= std::mem::replace(&mut self.inputs.has_prev[0][0], flag) == flag;
+    }
+
+    /// Sets the control period, in steps of the model. The rows let the first move, which has that
+    /// long, be that many times as large.
+    pub fn set_period(&mut self, steps: f64) {
+        let discount = 1.0 - 1.0 / steps;
+        self.matrices_current &=
+            std::mem::replace(&mut self.inputs.has_prev[0][1], discount) == discount;
     }
 
     /// The rows, as `stage · rows + row`, that do not hold in this solve. They read `−1 ≤ 0`.
     pub fn unused_rows(&self) -> impl Iterator<Item = usize> {
         let free_rate =
-            if self.inputs.has_prev[0] == 0.0 { &self.program.rate_rows[..] } else { &[] };
+            if self.inputs.has_prev[0][0] == 0.0 { &self.program.rate_rows[..] } else { &[] };
         self.program.unused_rows.iter().chain(free_rate).copied()
     }
 

@@ -8,16 +8,17 @@ use pyo3::prelude::*;
 use super::helper;
 use crate::sensitivity::Hessian;
 
-/// Copies an array row by row, if `fits` accepts its shape.
+/// Copies an array row by row, if `fits` accepts its shape. Labels are matched to `columns`.
 fn read(
     name: &str,
     value: &Bound<PyAny>,
+    columns: &[String],
     fits: impl Fn(&[usize]) -> bool,
     expected: impl Fn() -> String,
 ) -> PyResult<Vec<f64>> {
     let array = match value.cast_exact::<PyArrayDyn<f64>>() {
         Ok(array) if array.is_c_contiguous() && array.is_aligned() => array.clone(),
-        _ => helper(value.py(), "floats")?.call1((name, value))?.cast_into()?,
+        _ => helper(value.py(), "floats")?.call1((name, value, columns))?.cast_into()?,
     };
     if !fits(array.shape()) {
         let got = array.getattr("shape")?;
@@ -37,8 +38,13 @@ fn is_matrix(shape: &[usize], rows: usize, width: usize) -> bool {
     shape == [rows, width] || (shape == [rows] && width == 1)
 }
 
+pub fn named(name: &str, value: &Bound<PyAny>, columns: &[String]) -> PyResult<Vec<f64>> {
+    let size = columns.len();
+    read(name, value, columns, |shape| is_vector(shape, size), || format!("({size},)"))
+}
+
 pub fn vector(name: &str, value: &Bound<PyAny>, size: usize) -> PyResult<Vec<f64>> {
-    read(name, value, |shape| is_vector(shape, size), || format!("({size},)"))
+    read(name, value, &[], |shape| is_vector(shape, size), || format!("({size},)"))
 }
 
 /// A matrix, or zeros for `None`.
@@ -46,10 +52,17 @@ pub fn matrix(
     name: &str,
     value: Option<&Bound<PyAny>>,
     rows: usize,
-    width: usize,
+    columns: &[String],
 ) -> PyResult<Vec<f64>> {
+    let width = columns.len();
     let Some(value) = value else { return Ok(vec![0.0; rows * width]) };
-    read(name, value, |shape| is_matrix(shape, rows, width), || format!("({rows}, {width})"))
+    read(
+        name,
+        value,
+        columns,
+        |shape| is_matrix(shape, rows, width),
+        || format!("({rows}, {width})"),
+    )
 }
 
 /// One point, or a row for each stage.
@@ -57,10 +70,11 @@ pub fn reference(
     name: &str,
     value: &Bound<PyAny>,
     rows: usize,
-    width: usize,
+    columns: &[String],
 ) -> PyResult<Vec<f64>> {
+    let width = columns.len();
     let fits = |shape: &[usize]| is_vector(shape, width) || is_matrix(shape, rows, width);
-    read(name, value, fits, || {
+    read(name, value, columns, fits, || {
         format!("({width},) for one point or ({rows}, {width}) for all stages")
     })
 }

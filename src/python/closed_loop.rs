@@ -109,6 +109,7 @@ impl Plant for Foreign<'_> {
 #[derive(FromPyObject)]
 pub struct SampledTask<'py> {
     x0: Prepared<'py>,
+    u_prev: Option<Prepared<'py>>,
     steps: usize,
     x_ref: (Prepared<'py>, [usize; 2]),
     u_ref: (Prepared<'py>, [usize; 2]),
@@ -124,6 +125,7 @@ impl SampledTask<'_> {
         }
         Ok(Task {
             x0: self.x0.as_slice()?,
+            u_prev: optional_slice(&self.u_prev)?,
             steps: self.steps,
             x_ref: Table { rows: self.x_ref.0.as_slice()?, strides: self.x_ref.1 },
             u_ref: Table { rows: self.u_ref.0.as_slice()?, strides: self.u_ref.1 },

@@ -77,11 +77,13 @@ impl DiffMPC {
         check: bool,
     ) -> PyResult<Solution> {
         let (py, problem) = (x0.py(), &self.inner.program().problem);
-        let (nx, nu, horizon) = (problem.model.nx(), problem.model.nu(), problem.horizon);
-        let x0 = arrays::vector("x0", x0, nx)?;
-        let x_ref = x_ref.map(|v| arrays::reference("x_ref", v, horizon + 1, nx)).transpose()?;
-        let u_ref = u_ref.map(|v| arrays::reference("u_ref", v, horizon, nu)).transpose()?;
-        let u_prev = u_prev.map(|v| arrays::vector("u_prev", v, nu)).transpose()?;
+        let (states, controls) = (&problem.model.state_names, &problem.model.control_names);
+        let horizon = problem.horizon;
+        let x0 = arrays::named("x0", x0, states)?;
+        let x_ref =
+            x_ref.map(|v| arrays::reference("x_ref", v, horizon + 1, states)).transpose()?;
+        let u_ref = u_ref.map(|v| arrays::reference("u_ref", v, horizon, controls)).transpose()?;
+        let u_prev = u_prev.map(|v| arrays::named("u_prev", v, controls)).transpose()?;
         let changed = parameters.map(|named| self.with_named(named, false)).transpose()?;
         let not_a_solution = |_| PyTypeError::new_err("warm_start must be an earlier Solution");
         let warm_start =
@@ -114,9 +116,11 @@ impl DiffMPC {
     fn with_theta(&self, theta: &Object) -> PyResult<Self> {
         Ok(self.with(match theta.cast::<PyMapping>() {
             Ok(_) => self.with_named(theta, true)?,
-            Err(_) => {
-                self.inner.with_theta(&arrays::vector("theta", theta, self.inner.theta().len())?)?
-            }
+            Err(_) => self.inner.with_theta(&arrays::named(
+                "theta",
+                theta,
+                &self.inner.program().theta_names,
+            )?)?,
         }))
     }
 
@@ -128,8 +132,8 @@ impl DiffMPC {
 
     /// A name for each entry of `theta`.
     #[getter]
-    fn parameter_names(&self) -> Vec<&String> {
-        self.inner.parameters().filter(|(p, _)| p.tune).flat_map(|(p, _)| &p.labels).collect()
+    fn parameter_names(&self) -> &[String] {
+        &self.inner.program().theta_names
     }
 
     /// The weights and parameters by name, each in its own shape.
@@ -175,6 +179,16 @@ impl DiffMPC {
     fn _from_json(py: Python, text: &[u8]) -> PyResult<Self> {
         let inner = released(py, || Controller::from_json(text))?;
         Ok(Self { inner, description: PyOnceLock::new().into() })
+    }
+
+    fn _at_period(&self, period: f64) -> Self {
+        self.with(self.inner.at_period(period))
+    }
+
+    #[getter]
+    fn _wraps(&self) -> (Vec<usize>, Vec<[usize; 4]>) {
+        let wraps = self.inner.program().cost_wraps.clone();
+        (wraps.angles, wraps.quaternions)
     }
 
     #[getter]

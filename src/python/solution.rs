@@ -113,8 +113,9 @@ impl Solution {
             return Err(PyTypeError::new_err("vjp needs a cotangent: x, u or both"));
         }
         let hessian = arrays::hessian(hessian)?;
-        let x = arrays::matrix("x", x, self.0.x().nrows(), self.0.x().ncols())?;
-        let u = arrays::matrix("u", u, self.0.u().nrows(), self.0.u().ncols())?;
+        let model = &self.0.controller.program().problem.model;
+        let x = arrays::matrix("x", x, self.0.x().nrows(), &model.state_names)?;
+        let u = arrays::matrix("u", u, self.0.u().nrows(), &model.control_names)?;
         pullback(py, released(py, || self.0.vjp(&x, &u, hessian))?)
     }
 

@@ -2,6 +2,7 @@
 
 use super::{Iterate, Workspace};
 use crate::linalg::{F4, flat, flat_mut};
+use crate::program::wraps::{opposite, turns};
 use crate::qp::{Layout, Point, RowKind, RowState};
 
 impl Workspace {
@@ -14,6 +15,30 @@ impl Workspace {
         self.stages.set_has_prev(u_prev.is_some());
     }
 
+    /// Turns the plan's angles and flips its quaternions to the side of the wrap that `x0` is on.
+    /// Returns whether any was on the other side.
+    pub fn align(&mut self, x0: &[f64]) -> bool {
+        let (l, wraps) = (self.qp.layout, &self.stages.program.wraps);
+        let ([z, lam, _], mut changed) = (self.iterate.point.parts_mut(), false);
+        for &i in &wraps.angles {
+            let turn = turns(z[i], x0[i]);
+            if turn != 0.0 {
+                z[i..].iter_mut().step_by(l.pz()).for_each(|angle| *angle += turn);
+                changed = true;
+            }
+        }
+        for q in &wraps.quaternions {
+            if opposite(q, z, x0) {
+                for &i in q {
+                    let costates = lam[i..].iter_mut().step_by(l.px());
+                    z[i..].iter_mut().step_by(l.pz()).chain(costates).for_each(|v| *v = -*v);
+                }
+                changed = true;
+            }
+        }
+        changed
+    }
+
     /// Holds the first state over the horizon or blends it into the reference, with the reference
     /// controls. Unlike a simulation, that stays finite for an unstable model.
     pub(super) fn start_cold(&mut self, towards_reference: bool) {
@@ -23,12 +48,18 @@ impl Workspace {
         point.lam.fill(F4::ZERO);
         point.nu.fill(0.0);
         states.fill(RowState::Inactive);
+        let program = std::sync::Arc::clone(&self.stages.program);
         let (z, (x_ref, u_ref)) = (flat_mut(&mut point.z), self.stages.references());
         for t in 0..l.horizon {
             z.copy_within(..l.px(), (t + 1) * l.pz());
             let (nx, share) = (x_ref.len() / l.stages(), (t + 1) as f64 / l.horizon as f64);
+            let (goal, wraps) = (&x_ref[(t + 1) * nx..][..nx], &program.cost_wraps);
             for i in 0..if towards_reference { nx } else { 0 } {
-                z[(t + 1) * l.pz() + i] += share * (x_ref[(t + 1) * nx + i] - z[i]);
+                let flipped =
+                    wraps.quaternions.iter().any(|q| q.contains(&i) && opposite(q, z, goal));
+                let turn = if wraps.angles.contains(&i) { turns(goal[i], z[i]) } else { 0.0 };
+                let nearest = if flipped { -goal[i] } else { goal[i] + turn };
+                z[(t + 1) * l.pz() + i] += share * (nearest - z[i]);
             }
             z[t * l.pz() + l.px()..][..l.nu].copy_from_slice(&u_ref[t * l.nu..][..l.nu]);
         }
@@ -100,6 +131,11 @@ impl Predictor {
         Self { differences: vec![point; ORDERS], known: 0, states, shifts }
     }
 
+    /// Drops the earlier solutions, when the next does not continue them.
+    pub fn forget(&mut self) {
+        self.known = 0;
+    }
+
     /// Takes in the solution `iterate`, and replaces it with the guess for the next step.
     pub fn advance(&mut self, ws: &mut Workspace) {
         let (l, iterate) = (ws.qp.layout, &mut ws.iterate);
@@ -120,6 +156,13 @@ impl Predictor {
             for (old, new) in carry.parts_mut().into_iter().zip(difference.parts()) {
                 old.iter_mut().zip(new).for_each(|(old, new)| *old = new - *old);
             }
+        }
+        // A model that wraps its own angle makes a stage jump, which is no trend.
+        let jumps = |&i: &usize| {
+            flat(&self.differences[1].z)[i..].iter().step_by(l.pz()).any(|&d| turns(0.0, d) != 0.0)
+        };
+        if self.known > 1 && ws.stages.program.wraps.angles.iter().any(jumps) {
+            self.known = 1;
         }
         // The difference of order k is the error that a guess from k terms would have had.
         let error = |k: usize| ws.solver.scaling.size(&self.differences[k].z);

@@ -7,6 +7,7 @@ from .parallel import Job, run_all
 from .plants import NoisyPlant, Simulator, Source, fingerprint, is_native
 from .reference import (
     QUADROTOR_STATES,
+    Interpolated,
     Trajectory,
     as_state_reference,
     is_trajectory,
@@ -14,10 +15,11 @@ from .reference import (
 )
 from .result import Rollout, details_of, run_from_plain, run_to_plain
 from .simulation import replay, rollout
-from .task import SampledTask, Task, sample_task
+from .task import SampledTask, Task, fingerprint_of_task, sample_task
 
 __all__ = [
     "QUADROTOR_STATES",
+    "Interpolated",
     "Job",
     "Loss",
     "NoisyPlant",
@@ -35,6 +37,7 @@ __all__ = [
     "details_of",
     "draw_comparison",
     "fingerprint",
+    "fingerprint_of_task",
     "is_native",
     "is_trajectory",
     "polytope",

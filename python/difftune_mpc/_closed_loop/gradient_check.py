@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._core import DiffMPC
-from .._support import Array, Table, Tabular, check
+from .._support import Array, SolveError, Table, Tabular, check
 from .losses import Loss, TrackingLoss
+from .result import Rollout
 from .simulation import rollout
 from .task import Task
 
@@ -34,6 +37,27 @@ class GradientCheck(Tabular):
         ]
 
 
+def _scale_at_zero(
+    run: Rollout, entry: int, step: float, moved_run: Callable[[DiffMPC], Rollout]
+) -> float:
+    """The size of an entry that is zero: `step` times it moves the controls by about that share."""
+    scale, unit = 1.0, np.arange(run.mpc.theta.size) == entry
+    sizes = np.abs(run.u).max(axis=0)
+    sizes = np.maximum(sizes, 1e-6 * sizes.max()) if sizes.any() else 1.0
+    for _ in range(8):
+        # A step that fails, or that the bounds refuse on both sides, is too long.
+        share = 1.0
+        for sign in (1, -1):
+            with contextlib.suppress(ValueError, SolveError):
+                other = moved_run(run.mpc.with_theta(run.mpc.theta + sign * step * scale * unit))
+                share = float((np.abs(other.u - run.u) / sizes).max())
+                break
+        if share < 1e-13 or step / 100 <= share <= 10 * step:
+            break
+        scale *= step / share
+    return scale
+
+
 def check_gradient(
     mpc: DiffMPC,
     task: Task,
@@ -48,7 +72,7 @@ def check_gradient(
     """Compare `rollout`'s gradient with central differences, one-sided at a bound.
 
     That takes two rollouts for each of the `entries` of `theta` (indices or names; all by
-    default). `step` is relative to the entry.
+    default). `step` is relative to the entry; one that is zero is sized by its effect.
     """
     run, step = (
         rollout(mpc, task, loss, plant, hessian=hessian, seed=seed),
@@ -58,18 +82,20 @@ def check_gradient(
         "entries", slice(None) if entries is None else entries, mpc.parameter_names
     )
     theta, slopes = mpc.theta, []
-    scale = np.where(theta, np.abs(theta), 1.0)
+    scale = np.abs(theta)
+
+    def moved_run(other: DiffMPC) -> Rollout:
+        return rollout(other, task, loss, plant, gradient=False, seed=seed)
+
     for i in chosen:
+        scale[i] = scale[i] or _scale_at_zero(run, i, step, moved_run)
         h, unit = step * scale[i], np.arange(theta.size) == i
         for stencil in ({-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2, 2: -0.5}, {0: 1.5, -1: -2, -2: 0.5}):
             try:
                 moved = {k: mpc.with_theta(theta + k * h * unit) for k in stencil}
             except ValueError:
                 continue
-            losses = {
-                k: rollout(m, task, loss, plant, gradient=False, seed=seed).loss
-                for k, m in moved.items()
-            }
+            losses = {k: moved_run(m).loss for k, m in moved.items()}
             slopes.append(sum(weight * losses[k] for k, weight in stencil.items()) / h)
             break
         else:

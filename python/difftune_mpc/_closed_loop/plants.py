@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core import Dynamics
 from .._problem import Model, dynamics_of, plain_step
-from .._support import Array, PlantError, SolveError, check
+from .._support import Array, PlantError, SolveError, by_name, check
 from .task import SampledTask
 
 
@@ -31,6 +31,7 @@ class NoisyPlant:
             ("process_noise", process_noise),
             ("measurement_noise", measurement_noise),
         ):
+            given = by_name(name, given, model.state_names, 0.0)
             noise = check.vector(name, given, None if np.size(given) == 1 else model.nx)
             if (noise < 0).any():
                 raise ValueError(f"{name} must not be negative, got {noise}")
@@ -42,15 +43,16 @@ class Simulator:
 
     _period: float
 
-    def _settings(self) -> str:
+    def _settings(self) -> dict[str, str]:
+        """Its parts by name, one of which is "plant"."""
         raise NotImplementedError
 
 
 class _Guarded:
     """A user's plant as the core calls it, with its failures explained."""
 
-    def __init__(self, plant: Any, x0: Array, seed: int) -> None:
-        self._plant, self._x0, self._seed = plant, x0, seed
+    def __init__(self, plant: Any, x0: Array, seed: int, names: Sequence[str]) -> None:
+        self._plant, self._x0, self._seed, self._names = plant, x0, seed, names
         self._measure = getattr(plant, "measure", None)
 
     def start(self) -> tuple[Array, Array]:
@@ -73,7 +75,7 @@ class _Guarded:
         except Exception as error:
             raise PlantError(f"{where} raised {error!r}") from error
         try:
-            x = check.as_vector(check.floats("the state", result))
+            x = check.as_vector(check.floats("the state", result, self._names))
         except (TypeError, ValueError) as error:
             raise PlantError(f"{where} must return the state alone: {error}") from None
         if x.shape != self._x0.shape:
@@ -116,7 +118,10 @@ def source(plant: Any, model: Model, task: SampledTask, seed: int) -> Source:
             raise ValueError(
                 f"the plant steps by {period} s, so the task needs dt={period}, not {task.period}"
             )
-        return Source(dynamics_of(model, task.period), foreign=_Guarded(plant, task.x0, seed))
+        return Source(
+            dynamics_of(model, task.period),
+            foreign=_Guarded(plant, task.x0, seed, model.state_names),
+        )
     own = plant._model if isinstance(plant, NoisyPlant) else plant or model
     if (own.nx, own.nu) != (model.nx, model.nu):
         raise ValueError(
@@ -125,6 +130,7 @@ def source(plant: Any, model: Model, task: SampledTask, seed: int) -> Source:
         )
     if not isinstance(plant, NoisyPlant):
         return Source(dynamics_of(own, task.period))
+    check.ensure_room(f"the noise of {task.steps} steps", 3 * (task.steps + 1) * own.nx)
     streams = np.random.default_rng(seed).spawn(2)
     noise = [
         s * rng.standard_normal((task.steps + 1, own.nx))
@@ -133,10 +139,12 @@ def source(plant: Any, model: Model, task: SampledTask, seed: int) -> Source:
     return Source(dynamics_of(own, task.period), noise[0], noise[1])
 
 
-def fingerprint(plant: Any) -> Any:
-    """What tells one plant from another. Of a user's object, only its class is known."""
+def fingerprint(plant: Any) -> dict[str, Any]:
+    """What tells one plant from another, by name. Of a user's object, only its class is known."""
     if isinstance(plant, NoisyPlant):
-        return [fingerprint(plant._model), plant._noise]
+        return {"plant": [fingerprint(plant._model)["plant"], plant._noise]}
     if isinstance(plant, Model):
-        return [plant.dt, plain_step(plant, plant.dt)]
-    return plant._settings() if isinstance(plant, Simulator) else type(plant).__qualname__
+        return {"plant": [plant.dt, plain_step(plant, plant.dt)]}
+    return (
+        plant._settings() if isinstance(plant, Simulator) else {"plant": type(plant).__qualname__}
+    )

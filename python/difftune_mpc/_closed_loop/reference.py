@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support import Array, check
+from .._support import Array, Wraps, check
 
 QUADROTOR_STATES = ("px", "py", "pz", "vx", "vy", "vz", "qw", "qx", "qy", "qz", "wx", "wy", "wz")
 
@@ -47,6 +47,15 @@ class Trajectory:
         return Trajectory(stacked, self.duration)
 
 
+class Interpolated(Trajectory):
+    """A trajectory through `points`, which `make` builds anew from the same without their wraps."""
+
+    def __init__(self, make: Callable[[Array], Trajectory], points: Array) -> None:
+        plain = make(points)
+        super().__init__(plain._function, plain.duration)
+        self._make, self._points = make, points
+
+
 def is_trajectory(reference: Any) -> bool:
     """Ours, or one of RotorPy's, whose `update(t)` gives the flat outputs."""
     rotorpy = callable(getattr(reference, "update", None)) and not hasattr(reference, "__len__")
@@ -72,13 +81,15 @@ def quadrotor_state(flat: dict[str, Any]) -> Array:
     )
 
 
-def as_state_reference(reference: Any, names: Sequence[str]) -> Any:
+def as_state_reference(reference: Any, names: Sequence[str], wraps: Wraps | None = None) -> Any:
     if not is_trajectory(reference):
         return reference
     if not isinstance(reference, Trajectory):
         return lambda t: quadrotor_state(reference.update(t))
     size = reference(0.0).size
     if size == len(names):
+        if wraps and isinstance(reference, Interpolated):
+            return reference._make(wraps.unwrapped(reference._points))
         return reference
     rest = {(1, ("p", "v")): [], (3, QUADROTOR_STATES): [1, 0, 0, 0, 0, 0, 0]}.get(
         (size, tuple(names))

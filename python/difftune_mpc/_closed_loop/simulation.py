@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._controller import checked_hessian
+from .._controller import at_period, checked_hessian
 from .._core import DiffMPC
 from .._core import Loss as CompiledLoss
 from .._core import run as run_loop
@@ -32,7 +32,12 @@ def run(
 ) -> dict[str, Any]:
     """The fields of a `Rollout` that the run itself produces."""
     fields = run_loop(
-        mpc, task, _compiled_loss(loss, mpc.model.nx, mpc.model.nu), plant, hessian, poll
+        at_period(mpc, task.period),
+        task,
+        _compiled_loss(loss, mpc.model.nx, mpc.model.nu),
+        plant,
+        hessian,
+        poll,
     )
     return fields | {"_repeatable": all(part is None for part in plant[1:])}
 
@@ -89,7 +94,8 @@ def replay(
             ("x", x, (task.steps + 1, mpc.model.nx)),
             ("u", u, (task.steps, mpc.model.nu)),
         ):
-            array = check.finite(name, given)
+            names = mpc.model.state_names if name == "x" else mpc.model.control_names
+            array = check.finite(name, given, names)
             if (array[:, None] if array.ndim == 1 else array).shape != shape:
                 raise ValueError(
                     f"{name} must have shape {shape} for a task of {task.steps} steps, got "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._controller import description_of
-from .._core import LIMITS, DiffMPC
-from .._support import Array, check
+from .._controller import description_of, wraps_of
+from .._core import DiffMPC
+from .._support import Array, Wraps, by_name, check, has_labels, in_given_order, kept_labels
 from .reference import as_state_reference, is_trajectory
 
 Reference = ArrayLike | Callable[[float], ArrayLike] | Any
@@ -31,10 +31,16 @@ class SampledTask(NamedTuple):
     steps_are_stages: bool
     # Where a parameter starts among the controller's values, its size, and a row for each step.
     schedules: list[tuple[int, int, Array]]
+    u_prev: Array | None = None
 
     def reference_states(self) -> Array:
         rows, (stride, _) = self.x_ref
         return rows[np.minimum(stride * np.arange(self.steps + 1), len(rows) - 1)]
+
+
+def fingerprint_of_task(task: SampledTask) -> list[Any]:
+    """What tells one task from another. A part that is absent adds nothing, as in older files."""
+    return [part for part in task if part is not None]
 
 
 def _rows(name: str, array: Array, size: int) -> Array:
@@ -45,12 +51,15 @@ def _rows(name: str, array: Array, size: int) -> Array:
     raise ValueError(f"{name} must have shape ({size},) or (rows, {size}), got {array.shape}")
 
 
-def _called(name: str, function: Callable[[float], Any], times: Array, size: int) -> Array:
+def _called(
+    name: str, function: Callable[[float], Any], times: Array, names: Sequence[str]
+) -> Array:
+    size = len(names)
     rows = np.empty((len(times), size))
     for start in range(0, len(times), 1024):
         chunk = times[start : start + 1024].tolist()
         # Copied at once, since a function may return the same array each time.
-        values = [np.array(function(t), ndmin=1) for t in chunk]
+        values = [np.array(by_name(name, function(t), names), ndmin=1) for t in chunk]
         if (
             all(v.shape == (size,) and v.dtype == float for v in values)
             and np.isfinite(values).all()
@@ -63,9 +72,15 @@ def _called(name: str, function: Callable[[float], Any], times: Array, size: int
     return rows
 
 
-def _table(name: str, reference: Any, size: int, grid: tuple[int, float, int, float]) -> Table:
+def _table(
+    name: str,
+    reference: Any,
+    names: Sequence[str],
+    grid: tuple[int, float, int, float],
+    wraps: Wraps,
+) -> Table:
     """The reference at the times `k · period + t · dt` for `k ≤ steps` and `t ≤ horizon`."""
-    steps, period, horizon, dt = grid
+    (steps, period, horizon, dt), size = grid, len(names)
     exact = min(dt / period, 1e300)
     ratio = Fraction(exact).limit_denominator(horizon)
     on_grid = abs(ratio - exact) <= 1e-12 * exact and ratio.numerator <= steps
@@ -75,8 +90,7 @@ def _table(name: str, reference: Any, size: int, grid: tuple[int, float, int, fl
         if len(reference) == 1 or strides[0] == 1:
             return reference, strides
     count = steps * strides[0] + horizon * strides[1] + 1
-    if count * size > LIMITS["numbers"]:
-        raise ValueError(f"{name} over {steps} steps is beyond the limit on the size of a result")
+    check.ensure_room(f"{name} over {steps} steps", count * (size + 2))
     index = np.arange(count)
     times = (
         index * (period / strides[0])
@@ -86,15 +100,14 @@ def _table(name: str, reference: Any, size: int, grid: tuple[int, float, int, fl
     if hasattr(reference, "_at_times"):
         return check.finite(name, _rows(name, reference._at_times(times), size)), strides
     if callable(reference):
-        return _called(name, reference, times, size), strides
-    known = period * np.arange(len(reference))
-    return np.column_stack([np.interp(times, known, column) for column in reference.T]), strides
+        return _called(name, reference, times, names), strides
+    return wraps.interpolated(times, period * np.arange(len(reference)), reference), strides
 
 
 def _kept(name: str, reference: Any) -> Any:
     if callable(reference) or is_trajectory(reference):
         return reference
-    array = check.finite(name, reference)
+    array = check.finite(name, in_given_order(reference))
     array.flags.writeable = False
     return array
 
@@ -104,10 +117,12 @@ class Task:
 
     `dt` is the model's by default. A reference is a point, an array with a row for each step (the
     last is held), a trajectory, or a function of time, which is sampled once. `parameters` tells
-    the controller values by name, each a constant or a function of time.
+    the controller values by name, each a constant or a function of time. `u_prev` is the control
+    before the first step; without it, the first move is free.
     """
 
     __module__ = "difftune_mpc"
+    u_prev: Any = None
 
     def __init__(
         self,
@@ -118,13 +133,18 @@ class Task:
         dt: float | None = None,
         *,
         parameters: Mapping[str, Any] | None = None,
+        u_prev: ArrayLike | None = None,
     ) -> None:
-        self.x0: Array = _kept("x0", check.vector("x0", x0))
+        self.x0: Array = _kept("x0", check.vector("x0", in_given_order(x0)))
         self.x_ref = _kept("x_ref", x_ref)
         self.steps = check.integer("steps", steps, limit="steps")
         self.u_ref: Any = None if u_ref is None else _kept("u_ref", u_ref)
         self.dt = None if dt is None else check.positive("dt", dt)
-        if isinstance(self.x_ref, np.ndarray):
+        self.u_prev = None if u_prev is None else _kept("u_prev", u_prev)
+        given = {"x0": x0, "x_ref": x_ref, "u_ref": u_ref, "u_prev": u_prev}
+        # The fields that came with labels, which are matched once the model is known.
+        self._labelled = {name: kept_labels(v) for name, v in given.items() if has_labels(v)}
+        if isinstance(self.x_ref, np.ndarray) and not self._labelled:
             _rows("x_ref", self.x_ref, len(self.x0))
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must be a dict from names to values, got {parameters!r}")
@@ -137,35 +157,46 @@ class Task:
     def __setattr__(self, name: str, value: Any) -> None:
         # Any change outdates the tables.
         vars(self).update({name: value, "_tables": {}})
+        vars(self).get("_labelled", {}).pop(name, None)
+
+    def _field(self, name: str, names: Sequence[str]) -> Any:
+        return by_name(name, vars(self).get("_labelled", {}).get(name, getattr(self, name)), names)
 
     def __repr__(self) -> str:
         return f"<Task: {self.steps} steps from {np.asarray(self.x0).tolist()}>"
 
 
 def sample_task(task: Task, mpc: DiffMPC) -> SampledTask:
-    model = mpc.model
-    x0, steps = (
-        check.vector("the task's x0", task.x0, model.nx),
-        check.integer("steps", task.steps, limit="steps"),
-    )
+    model, wraps = mpc.model, wraps_of(mpc)
+    states, controls = model.state_names, model.control_names
+    x0 = check.vector("the task's x0", task._field("x0", states), model.nx)
+    u_prev = task._field("u_prev", controls)
+    u_prev = None if u_prev is None else check.vector("the task's u_prev", u_prev, model.nu)
+    steps = check.integer("steps", task.steps, limit="steps")
+    check.ensure_room(f"the result of {steps} steps", steps * (model.nx + model.nu + 1))
     period = model.dt if task.dt is None else check.positive("dt", task.dt)
     grid, tables = (steps, period, mpc.horizon, model.dt), vars(task)["_tables"]
-    if (key := (grid, model.state_names, model.nu)) not in tables:
-        x_ref = as_state_reference(task.x_ref, model.state_names)
-        u_ref = np.zeros(model.nu) if task.u_ref is None else task.u_ref
+    if (key := (grid, states, controls, wraps)) not in tables:
+        x_ref = as_state_reference(task._field("x_ref", states), states, wraps)
+        u_ref = np.zeros(model.nu) if task.u_ref is None else task._field("u_ref", controls)
         tables[key] = (
-            _table("x_ref", _kept("x_ref", x_ref), model.nx, grid),
-            _table("u_ref", _kept("u_ref", u_ref), model.nu, grid),
+            _table("x_ref", _kept("x_ref", x_ref), states, grid, wraps),
+            _table("u_ref", _kept("u_ref", u_ref), controls, grid, Wraps()),
         )
     schedules = [_schedule(task, mpc, name, period) for name in task._parameters]
     x_table, u_table = tables[key]
-    return SampledTask(x0, steps, period, x_table, u_table, period > model.dt / 2, schedules)
+    return SampledTask(
+        x0, steps, period, x_table, u_table, period > model.dt / 2, schedules, u_prev
+    )
 
 
 def _schedule(task: Task, mpc: DiffMPC, name: str, period: float) -> tuple[int, int, Array]:
     description, value = description_of(mpc), task._parameters[name]
     if description.is_tuned(name):
         raise ValueError(f"the task sets {name}, which is tunable; declare it with tune=False")
+    if callable(value):
+        size = description.find(name).value.size
+        check.ensure_room(f"the schedule of {name}", 2 * task.steps * size)
     values = [value(k * period) for k in range(task.steps)] if callable(value) else [value]
     rows = np.array([description.stored(name, v) for v in values])
     return description.spans[name].start, rows.shape[1], rows

@@ -1,6 +1,14 @@
 """What `DiffMPC` does in Python: batches, derivatives and saving."""
 
-from .access import controller_html, description_of, from_json, to_json, values_of
+from .access import (
+    at_period,
+    controller_html,
+    description_of,
+    from_json,
+    to_json,
+    values_of,
+    wraps_of,
+)
 from .batch import BatchSolution, solve_batch
 from .derivatives import Jacobian, Pullback, checked_hessian
 from .layer import Layer
@@ -13,6 +21,7 @@ __all__ = [
     "Layer",
     "Projection",
     "Pullback",
+    "at_period",
     "check_replaceable",
     "checked_hessian",
     "controller_html",
@@ -24,4 +33,5 @@ __all__ = [
     "to_json",
     "unpickle_controller",
     "values_of",
+    "wraps_of",
 ]

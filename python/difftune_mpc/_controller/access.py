@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .._core import DiffMPC
 from .._problem import Description
-from .._support import Array, Table
+from .._support import Array, Table, Wraps
 
 
 def description_of(mpc: DiffMPC) -> Description:
@@ -27,3 +27,14 @@ def from_json(text: bytes) -> DiffMPC:
 def controller_html(mpc: DiffMPC) -> str:
     rows = list(zip(mpc.parameter_names, mpc.theta, strict=True))
     return Table(repr(mpc).strip("<>"), ["parameter", "value"], rows).html()
+
+
+def at_period(mpc: DiffMPC, period: float) -> DiffMPC:
+    """The controller for a loop that solves every `period` seconds, which rate bounds heed."""
+    return mpc._at_period(period)
+
+
+def wraps_of(mpc: DiffMPC) -> Wraps:
+    """The states that the cost compares with their reference across a wrap."""
+    angles, quaternions = mpc._wraps
+    return Wraps(tuple(angles), tuple(map(tuple, quaternions)))

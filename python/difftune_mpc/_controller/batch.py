@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._core import LIMITS, DiffMPC, Solution, solve_many, vjp_many
-from .._support import Array, finite, floats, instance, prefixed, threads_for
+from .._core import DiffMPC, Solution, solve_many, vjp_many
+from .._support import Array, by_name, ensure_room, finite, floats, instance, prefixed, threads_for
 from .derivatives import Pullback
 
 
@@ -21,6 +21,7 @@ class BatchSolution(Sequence[Solution]):
     def __init__(self, mpc: DiffMPC, solutions: list[Solution], threads: int) -> None:
         self._solutions, self._threads = solutions, threads
         nx, nu, horizon = mpc.model.nx, mpc.model.nu, mpc.horizon
+        self._names = {"x": mpc.model.state_names, "u": mpc.model.control_names}
         self._shapes = {
             "x0": (nx,),
             "theta": mpc.theta.shape,
@@ -89,7 +90,7 @@ class BatchSolution(Sequence[Solution]):
 
     def _cotangent(self, name: str, value: ArrayLike | None) -> Array:
         shape = (len(self), *self._shapes[f"{name}_ref"])
-        array = np.zeros(shape) if value is None else floats(name, value)
+        array = np.zeros(shape) if value is None else floats(name, value, self._names[name])
         if array.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
         return array
@@ -143,6 +144,7 @@ def _values(
 ) -> Array | None:
     if theta is None and parameters is None:
         return None
+    ensure_room(f"the parameters of {count} samples", 2 * count * mpc._values.size)
     values, description = np.tile(mpc._values, (count, 1)), mpc._description
     if theta is not None:
         values[:, : mpc.theta.size] = _per_sample("theta", theta, count, mpc.theta.size)
@@ -181,15 +183,16 @@ def solve_batch(
     n_jobs: int | None = None,
 ) -> BatchSolution:
     nx, nu, threads = mpc.model.nx, mpc.model.nu, threads_for(n_jobs)
-    starts = _starts(x0, nx)
+    states, controls = mpc.model.state_names, mpc.model.control_names
+    x_ref, u_ref = by_name("x_ref", x_ref, states), by_name("u_ref", u_ref, controls)
+    u_prev, theta = (
+        by_name("u_prev", u_prev, controls),
+        by_name("theta", theta, mpc.parameter_names),
+    )
+    starts = _starts(by_name("x0", x0, states), nx)
     count = len(starts)
-    if (
-        count * (mpc.horizon + 1) * (3 * nx + 2 * nu + len(mpc.constraint_names))
-        > LIMITS["numbers"]
-    ):
-        raise ValueError(
-            f"the solutions of {count} samples are beyond the limit on a result; split the batch"
-        )
+    each = (mpc.horizon + 1) * (3 * nx + 2 * nu + len(mpc.constraint_names))
+    ensure_room(f"the solutions of a batch of {count}", count * each)
     arrays = [
         starts,
         _reference("x_ref", x_ref, count, mpc.horizon + 1, nx),

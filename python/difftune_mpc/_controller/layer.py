@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import DiffMPC
-from .._support import Array, instance
+from .._support import Array, by_name, instance
 from .batch import BatchSolution, reference_axes
 from .derivatives import checked_hessian
 
@@ -31,11 +31,14 @@ class Layer(NamedTuple):
         nx, nu, horizon = self.mpc.model.nx, self.mpc.model.nu, self.mpc.horizon
         return [(nx,), self.mpc.theta.shape, (horizon + 1, nx), (horizon, nu)]
 
-    def defaults(self, *given: Any) -> list[Any]:
-        """`theta`, `x_ref` and `u_ref`, with the missing ones filled in."""
-        usual = [self.mpc.theta, np.zeros(self.mpc.model.nx), np.zeros(self.mpc.model.nu)]
+    def arranged(self, x0: Any, theta: Any, x_ref: Any, u_ref: Any) -> list[Any]:
+        """The inputs, with labels matched and the missing ones filled in."""
+        mpc, model = self.mpc, self.mpc.model
         return [
-            default if value is None else value for value, default in zip(given, usual, strict=True)
+            by_name("x0", x0, model.state_names),
+            mpc.theta if theta is None else by_name("theta", theta, mpc.parameter_names),
+            np.zeros(model.nx) if x_ref is None else by_name("x_ref", x_ref, model.state_names),
+            np.zeros(model.nu) if u_ref is None else by_name("u_ref", u_ref, model.control_names),
         ]
 
     def broadcast(self, xp: Any, inputs: list[Any]) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support import check
+from .._support import by_name, check, kept_labels
 from .._tracing import Expr, Scalar, is_condition, leaves, stagewise, symbols, trace
 from .model import Model
 from .parameter import check_stage_axis, parametric
@@ -24,7 +24,10 @@ class Soft:
 
     __module__ = "difftune_mpc"
 
+    _labelled: Sequence[Any] = (None, None)
+
     def __init__(self, linear: Any = 0.0, quadratic: Any = 0.0) -> None:
+        self._labelled = [kept_labels(linear), kept_labels(quadratic)]
         (self._linear, first), (self._quadratic, second) = (
             parametric("linear", linear),
             parametric("quadratic", quadratic),
@@ -36,10 +39,16 @@ class Soft:
         if not (first.any() or second.any()):
             raise ValueError("a Soft penalty needs a positive linear or quadratic part")
 
-    def _each(self, name: str, count: int) -> list[tuple[Scalar, Scalar]]:
-        parts = [check.as_vector(part) for part in (self._linear, self._quadratic)]
+    def _each(self, name: str, entries: Sequence[str]) -> list[tuple[Scalar, Scalar]]:
+        what, count = f"the Soft penalty of {name}", len(entries)
+        parts = [
+            check.as_vector(
+                part if given is None else parametric(what, by_name(what, given, entries))[0]
+            )
+            for part, given in zip((self._linear, self._quadratic), self._labelled, strict=True)
+        ]
         if any(part.shape not in ((1,), (count,)) for part in parts):
-            raise ValueError(f"the Soft penalty of {name} must have 1 or {count} entries")
+            raise ValueError(f"{what} must have 1 or {count} entries")
         return list(zip(*(np.broadcast_to(part, count) for part in parts), strict=True))
 
 
@@ -81,8 +90,8 @@ class _Base:
                 raise ValueError("stages is empty, so the constraint would hold nowhere")
         self._stages = stages
 
-    def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], int]:
-        """The rows, and the number of entries that a `Soft` has for them."""
+    def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], Sequence[str]]:
+        """The rows, and the names of the entries that a `Soft` has for them."""
         raise NotImplementedError
 
     def _build(
@@ -115,6 +124,7 @@ class _Base:
 
 class _Bounds(_Base):
     _on_states = False
+    _labelled: Sequence[Any] = (None, None)
 
     def __init__(
         self,
@@ -130,10 +140,12 @@ class _Bounds(_Base):
             side: parametric(f"{side} of {name}", free if bound is None else bound, infinite=True)
             for side, bound, free in (("lower", lower, -np.inf), ("upper", upper, np.inf))
         }
+        self._labelled = [kept_labels(lower), kept_labels(upper)]
         low, high = (values for _, values in self._sides.values())
         if (low == np.inf).any() or (high == -np.inf).any():
             raise ValueError(f"{name} has a lower bound of +inf or an upper bound of -inf")
-        if low.shape == high.shape or 1 in (low.size, high.size):
+        comparable = low.shape == high.shape or 1 in (low.size, high.size)
+        if comparable and all(given is None for given in self._labelled):
             self._check_order(name, low, high)
 
     @staticmethod
@@ -165,14 +177,14 @@ class _Bounds(_Base):
             )
         return np.broadcast_to(array, (horizon + 1, n))
 
-    def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], int]:
+    def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], Sequence[str]]:
         variables, names = self._variables(model)
-        sides = {
-            side: [
-                self._by_stage(f"{side} of {name}", array, len(names), horizon) for array in pair
-            ]
-            for side, pair in self._sides.items()
-        }
+        sides = {}
+        for (side, pair), given in zip(self._sides.items(), self._labelled, strict=True):
+            what, free = f"{side} of {name}", -np.inf if side == "lower" else np.inf
+            if given is not None:
+                pair = parametric(what, by_name(what, given, names, free), infinite=True)
+            sides[side] = [self._by_stage(what, array, len(names), horizon) for array in pair]
         self._check_order(name, sides["lower"][1], sides["upper"][1])
         natural, rows = _natural_stages(not self._on_states, horizon), []
         for i, variable in enumerate(variables):
@@ -182,7 +194,7 @@ class _Bounds(_Base):
                 rows.append(
                     Row(f"{name}[{names[i]} {side}]", g, natural & np.isfinite(values[:, i]), i)
                 )
-        return rows, len(names)
+        return rows, names
 
 
 class ControlBounds(_Bounds):
@@ -218,8 +230,11 @@ class LinearConstraint(_Base):
 
     __module__ = "difftune_mpc"
 
+    _labelled: Any = None
+
     def __init__(self, G: Any, l: Any, *, stages: Stages = None, soft: Soft | None = None) -> None:
         super().__init__(stages, soft)
+        self._labelled = kept_labels(G)
         G, (l, values) = parametric("G", G)[0], parametric("l", l, infinite=True)
         if G.ndim not in (1, 2, 3) or G.size == 0:
             raise ValueError(
@@ -242,8 +257,13 @@ class LinearConstraint(_Base):
             np.broadcast_to(a.reshape(shape), (len(a.reshape(shape)), count)) for a in (l, values)
         ]
 
-    def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], int]:
+    def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], Sequence[str]]:
         G, (l, values), nx, nu = self._G, self._l, model.nx, model.nu
+        if self._labelled is not None:
+            given = by_name(
+                f"G of {name}", self._labelled, model.state_names + model.control_names, 0.0
+            )
+            G = parametric("G", given)[0].reshape(*G.shape[:2], -1)
         if G.shape[2] != nx + nu:
             raise ValueError(f"G of {name} must have nx + nu = {nx + nu} columns, got {G.shape[2]}")
         for what, array in (("G", G), ("l", l)):
@@ -259,7 +279,7 @@ class LinearConstraint(_Base):
             )
             g = sum((stagewise(list(G[:, r, j])) * z[j] for j in range(nx + nu)), 0.0)
             rows.append(Row(f"{name}[{r}]", g - _limit(l[:, r], values[:, r]), holds, r))
-        return rows, len(rows)
+        return rows, [row.name for row in rows]
 
 
 class Constraint(_Base):
@@ -275,7 +295,7 @@ class Constraint(_Base):
             raise TypeError(f"g must be a function g(x, u), got {g!r}")
         self._g = g
 
-    def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], int]:
+    def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], Sequence[str]]:
         values = trace(
             f"g(x, u) of {name}", self._g, symbols("x", model.nx), symbols("u", model.nu), size=None
         )
@@ -288,7 +308,7 @@ class Constraint(_Base):
                 )
             holds = _natural_stages(any(node.op == "u" for node in leaves([g])), horizon)
             rows.append(Row(f"{name}[{r}]", g, holds & (isinstance(g, Expr) or g != -np.inf), r))
-        return rows, len(rows)
+        return rows, [row.name for row in rows]
 
 
 AnyConstraint = _Base

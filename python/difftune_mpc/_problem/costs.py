@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._support import by_name, kept_labels
 from .._tracing import Expr, symbolic, symbols, trace
 from .deviation import state_error
 from .model import Model
@@ -97,14 +98,19 @@ class QuadraticCost:
 
     __module__ = "difftune_mpc"
 
+    _labelled: Any = None
+
     def __init__(self, C: Any, c: Any) -> None:
+        self._labelled = kept_labels(c)
         self._C = Weight("C", C)
         self._c, self._c_values = parametric("c", c)
 
     def _build(self, model: Model, horizon: int) -> BuiltCost:
         names, stages = model.state_names + model.control_names, [horizon, horizon + 1]
         C, quadratic = self._C.build(names, stages, horizon, (0.0, np.inf))
-        c, n, linear = self._c, len(names), None
+        c, values, n, linear = self._c, self._c_values, len(names), None
+        if self._labelled is not None:
+            c, values = parametric("c", by_name("c", self._labelled, names, 0.0))
         c = c.reshape(n) if c.shape == (n, 1) else c
         if c.ndim not in (1, 2) or c.shape[-1] != n:
             raise ValueError(
@@ -115,7 +121,7 @@ class QuadraticCost:
         if any(isinstance(entry, Expr) for entry in c.flat):
             c = along_stages(c) if c.ndim == 2 else c
         else:
-            linear = Parameter("c", self._c_values.reshape(c.shape), per_stage=c.ndim == 2)
+            linear = Parameter("c", values.reshape(c.shape), per_stage=c.ndim == 2)
             c = symbolic(linear)
         tau = np.concatenate([symbols("x", model.nx), symbols("u", model.nu)])
         # The core reads the controls of the last stage as zero.

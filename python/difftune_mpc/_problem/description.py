@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support import Array, check
+from .._support import Array, check, matrix_by_name
 from .._tracing import Expr, leaves, substitute, unflatten
 from .model import Model
 from .parameter import Parameter, pack, unpack
@@ -77,6 +77,10 @@ class Description:
     def stored(self, name: str, value: Any) -> Array:
         """One parameter's value as the core stores it."""
         parameter = self.find(name)
+        if parameter._kind != "plain":
+            states, controls = self.model.state_names, self.model.control_names
+            names = {"Q": states, "Qf": states, "C": states + controls}.get(name, controls)
+            value = matrix_by_name(f"the parameter {name}", value, names, names)
         array, shape = check.finite(f"the parameter {name}", value), parameter.value.shape
         if parameter._per_stage and array.shape == shape[1:]:
             array = np.broadcast_to(array, shape)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import LIMITS, Dynamics
-from .._support import Array, check
+from .._support import Array, by_name, check, matrix_by_name
 from .._tracing import flatten, freeze, from_casadi, symbols, trace, unflatten
 from . import discretise
 from .parameter import Parameter, along_stages, parameters_in, parametric
@@ -35,9 +35,16 @@ def _names(what: str, names: Names, letter: str, count: int) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def _traced(name: str, function: Callable[..., Any], nx: int, nu: int) -> Any:
+def _traced(name: str, function: Callable[..., Any], nx: int, nu: int, names: Names) -> Any:
     nx, nu = check.integer("nx", nx, limit="dimension"), check.integer("nu", nu, limit="dimension")
-    return trace(name, function, symbols("x", nx), symbols("u", nu), size=nx)
+    return trace(
+        name,
+        function,
+        symbols("x", nx),
+        symbols("u", nu),
+        size=nx,
+        names=_names("state_names", names, "x", nx),
+    )
 
 
 class Model:
@@ -90,7 +97,7 @@ class Model:
         """`ẋ = rhs(x, u)`, in `substeps` steps of "rk4" or "euler" for each `dt` seconds."""
         integrator = check.choice("integrator", integrator, ["rk4", "euler"])
         dt, substeps = check.positive("dt", dt), check.integer("substeps", substeps)
-        function = _traced("the model's rhs", rhs, nx, nu)
+        function = _traced("the model's rhs", rhs, nx, nu, state_names)
         step = discretise.integrate(integrator, function, dt, substeps, (nx, nu))
         return cls._make(
             step, nu, dt, (state_names, control_names), _Continuous(integrator, substeps, function)
@@ -109,7 +116,10 @@ class Model:
     ) -> Model:
         """`x⁺ = step(x, u)`, where a step lasts `dt` seconds."""
         return cls._make(
-            _traced("the model's step", step, nx, nu), nu, dt, (state_names, control_names)
+            _traced("the model's step", step, nx, nu, state_names),
+            nu,
+            dt,
+            (state_names, control_names),
         )
 
     @classmethod
@@ -119,7 +129,7 @@ class Model:
         B: Any = None,
         dt: float | None = None,
         offset: Any = None,
-        continuous: bool = False,
+        continuous: bool | None = None,
         *,
         state_names: Names = None,
         control_names: Names = None,
@@ -131,11 +141,19 @@ class Model:
         """
         if B is None:
             system = A
-            A, B, dt, continuous = _state_space(system, dt)
+            A, B, dt, continuous = _state_space(system, dt, continuous)
             state_names = state_names or getattr(system, "state_labels", None)
             control_names = control_names or getattr(system, "input_labels", None)
         dt = check.positive("dt", dt)
-        matrix, nu = _joined(A, B, offset)
+        # Without names, the columns of a DataFrame `A` set the order of the states.
+        states = state_names or [n for n in getattr(A, "columns", ()) if isinstance(n, str)]
+        A = matrix_by_name("A", A, states, states)
+        B = (
+            matrix_by_name("B", B, states, control_names or ())
+            if hasattr(type(B), "columns")
+            else by_name("B", B, states)
+        )
+        matrix, nu = _joined(A, B, by_name("offset", offset, states))
         step = discretise.affine(discretise.hold(matrix, dt) if continuous else matrix, nu)
         rows = (along_stages(matrix) if matrix.ndim == 3 else matrix).reshape(-1)
         source = _Continuous("hold", 1, rows) if continuous else None
@@ -188,12 +206,15 @@ class Model:
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The next state, at the first stage and the parameters' declared values."""
-        return dynamics_of(self, self.dt).step(x, u)
+        return dynamics_of(self, self.dt).step(*self._arranged(x, u))
 
     def jacobians(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         """The derivatives `(A, B)` of `step` by `x` and by `u`."""
-        both = dynamics_of(self, self.dt).jacobian(x, u)
+        both = dynamics_of(self, self.dt).jacobian(*self._arranged(x, u))
         return both[:, : self.nx].copy(), both[:, self.nx :].copy()
+
+    def _arranged(self, x: Any, u: Any) -> tuple[Any, Any]:
+        return by_name("x", x, self.state_names), by_name("u", u, self.control_names)
 
     def __repr__(self) -> str:
         return (
@@ -263,10 +284,20 @@ def plain_step(model: Model, period: float) -> dict[str, Any]:
     return flatten("the model", freeze(model._over(period)), {})
 
 
-def _state_space(system: Any, dt: float | None) -> tuple[Any, Any, float | None, bool]:
+def _state_space(
+    system: Any, dt: float | None, continuous: bool | None
+) -> tuple[Any, Any, float | None, bool]:
     """`A`, `B`, the step, and whether the system is continuous."""
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise TypeError("Model.linear needs the matrices A and B, or a StateSpace")
+    # To python-control, unlike SciPy, `None` means either.
+    if system.dt is None and hasattr(system, "isdtime"):
+        if continuous is None:
+            raise ValueError(
+                "the StateSpace has dt=None, so it may be continuous or discrete; pass "
+                "continuous=True or continuous=False"
+            )
+        return system.A, system.B, dt, continuous
     if system.dt and system.dt is not True:
         if dt is not None and not math.isclose(check.positive("dt", dt), system.dt):
             raise ValueError(f"dt is {dt}, but the discrete StateSpace has the step {system.dt}")

@@ -11,10 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import LIMITS
-from .._support import Array, check
+from .._support import Array, check, in_given_order
 from .._tracing import Expr, Scalar, Symbolic, declared, leaves, stagewise, symbolic
 
 _serial = itertools.count()
+
+
+def _check_size(name: str, size: int) -> None:
+    if not 0 < size <= (limit := LIMITS["parameters"]):
+        raise ValueError(f"{name} has {size} entries; it needs from 1 to the limit of {limit}")
 
 
 class Parameter(Symbolic):
@@ -38,12 +43,10 @@ class Parameter(Symbolic):
     ) -> None:
         if not check.instance("a Parameter's name", name, str).strip():
             raise ValueError("a Parameter's name is missing")
+        if isinstance(value, np.ndarray):
+            _check_size(name, value.size)
         array = check.finite(f"the value of {name}", value)
-        if not 0 < array.size <= LIMITS["parameters"]:
-            limit = LIMITS["parameters"]
-            raise ValueError(
-                f"{name} has {array.size} entries; it needs from 1 to the limit of {limit}"
-            )
+        _check_size(name, array.size)
         if per_stage and array.ndim == 0:
             raise ValueError(f"{name} is per stage, so its value needs a stage axis")
         lower, upper = checked_bounds(name, bounds, array.shape)
@@ -171,7 +174,7 @@ def along_stages(array: Any) -> Any:
 def parametric(name: str, value: Any, infinite: bool = False) -> tuple[Any, Array]:
     """An argument that may hold parameters, as a `SymArray` and at their declared values."""
     try:
-        array = symbolic(value)
+        array = symbolic(in_given_order(value))
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name}: {error}") from None
     values = declared(name, array)

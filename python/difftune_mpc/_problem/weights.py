@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array, check
+from .._support import Array, check, kept_labels, matrix_by_name
 from .._tracing import Expr, symbolic
 from .parameter import Parameter, along_stages, check_stage_axis, check_symmetric, pack, parametric
 
@@ -23,7 +23,10 @@ def _check_semidefinite(name: str, matrices: Array) -> None:
 class Weight:
     """A weight as the user gave it, checked as far as that can be done without a model."""
 
+    labelled: Any = None
+
     def __init__(self, name: str, value: Any, per_stage: bool = False) -> None:
+        self.labelled = kept_labels(value)
         entries, values = parametric(name, value)
         if values.ndim == 2 and 1 in values.shape and not per_stage:
             entries, values = entries.reshape(-1), values.reshape(-1)
@@ -68,6 +71,10 @@ class Weight:
 
         `stages` are the lengths that a stage axis may have; a new axis gets the first.
         """
+        if self.labelled is not None:
+            given = matrix_by_name(self.name, self.labelled, names, names)
+            arranged = Weight(self.name, parametric(self.name, given)[0], self.per_stage)
+            return arranged.build(names, stages, horizon, bounds)
         n, values, entries = len(names), self.values, self.entries
         if self.per_stage and values.shape == (n, 1) and n not in (1, *stages):
             return Weight(self.name, entries.reshape(-1), True).build(
@@ -82,6 +89,7 @@ class Weight:
             check_stage_axis(self.name, len(values), stages, horizon)
         staged = self.has_stages or self.per_stage
         shape = (len(values) if self.has_stages else stages[0], *shape) if staged else shape
+        check.ensure_room(self.name, 4 * int(np.prod(shape)))
         if any(isinstance(entry, Expr) for entry in entries.flat):
             entries = symbolic(np.broadcast_to(entries, shape))
             return (along_stages(entries) if staged else entries), None

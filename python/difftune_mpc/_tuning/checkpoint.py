@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import hashlib
 import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._closed_loop import Rollout, run_from_plain, run_to_plain
-from .._controller import from_json, to_json
+from .._controller import to_json
 from .._core import DiffMPC
 from .._support import (
     PathLike,
@@ -21,6 +20,7 @@ from .._support import (
     read_limited,
     write_atomically,
 )
+from .identity import Identity, differences, digest, encode
 from .trial import Trial, best_of
 
 _FORMAT = "difftune-mpc-checkpoint"
@@ -33,13 +33,6 @@ class Progress(NamedTuple):
     best_runs: Sequence[Rollout] = ()
 
 
-def _encode(array: Any) -> dict[str, Any]:
-    return {
-        "shape": array.shape,
-        "float64": base64.b64encode(array.astype("<f8").tobytes()).decode(),
-    }
-
-
 def _decode(plain: dict[str, Any]) -> Any:
     if plain.keys() != {"shape", "float64"}:
         return plain
@@ -48,11 +41,6 @@ def _decode(plain: dict[str, Any]) -> Any:
         .astype(float)
         .reshape(plain["shape"])
     )
-
-
-def digest(value: Any) -> str:
-    """A fingerprint of nested lists, strings, numbers and arrays."""
-    return hashlib.sha256(json.dumps(value, default=_encode, sort_keys=True).encode()).hexdigest()
 
 
 def _plain_trial(trial: Trial) -> dict[str, Any]:
@@ -81,13 +69,13 @@ class Checkpoint:
             "sha256": digest(content),
             "content": content,
         }
-        write_atomically(self._path, json.dumps(file, default=_encode).encode())
+        write_atomically(self._path, json.dumps(file, default=encode).encode())
 
-    def read(self) -> Progress:
+    def read(self, identity: Identity) -> Progress:
         if not has_content(self._path):
             return Progress()
         try:
-            return self._progress(self._content(read_limited(self._path)))
+            return self._progress(self._content(read_limited(self._path)), identity)
         except ValueError as error:
             raise not_overwritten(f"{self._path}: {error}") from None
 
@@ -112,21 +100,15 @@ class Checkpoint:
             raise ValueError("the checkpoint is damaged: its checksum does not match")
         return file["content"]
 
-    def _progress(self, content: dict[str, Any]) -> Progress:
-        saved = content["problem"]
-        differing = [
-            name for name in saved | self._problem if saved.get(name) != self._problem.get(name)
-        ]
-        if to_json(from_json(content["controller"].encode())) != to_json(self._mpc):
-            differing.insert(0, "starting controller")
-        if differing:
+    def _progress(self, content: dict[str, Any], identity: Identity) -> Progress:
+        initial = [run_from_plain(self._mpc, plain) for plain in content["initial_runs"]]
+        if differing := differences(content, initial, self._mpc, identity):
             raise ValueError(
                 "this is the checkpoint of another problem, which differs in its "
                 f"{', '.join(differing)}"
             )
         trials = [Trial(**plain) for plain in content["trials"]]
         best = self._mpc.with_theta(best_of(trials).theta)
-        initial = [run_from_plain(self._mpc, plain) for plain in content["initial_runs"]]
         return Progress(
             trials, initial, [run_from_plain(best, plain) for plain in content["best_runs"]]
         )

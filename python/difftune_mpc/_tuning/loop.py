@@ -10,9 +10,11 @@ from typing import Any
 from .._closed_loop import (
     Job,
     Loss,
+    Rollout,
     Task,
     TrackingLoss,
     fingerprint,
+    fingerprint_of_task,
     is_native,
     run_all,
     sample_task,
@@ -21,7 +23,7 @@ from .._closed_loop import (
 from .._controller import checked_hessian
 from .._core import DiffMPC
 from .._support import PathLike, PlantError, SolveError, check
-from .checkpoint import digest
+from .identity import Identity, digest
 from .result import TuningResult
 from .trial import Optimizer, best_of
 from .tuner import Tuner
@@ -58,20 +60,30 @@ def tune(
     is_native(plant)
     check.threads_for(n_jobs)
     problem = (
-        {"tasks": sampled, "loss": traced.function, "plant": fingerprint(plant), "hessian": hessian}
+        {
+            "tasks": [fingerprint_of_task(task) for task in sampled],
+            "loss": traced.function,
+            **fingerprint(plant),
+            "hessian": hessian,
+        }
         if checkpoint
         else {}
     )
-    problem = {name: digest(part) for name, part in problem.items()}
-    tuner = Tuner(mpc, optimizer, seed=seed, checkpoint=checkpoint, _problem=problem)
+
+    def runs_of(controller: DiffMPC, wanted: str | None = None) -> list[Rollout]:
+        jobs = [
+            Job(controller, i, t, traced, plant, wanted, seed + i) for i, t in enumerate(sampled)
+        ]
+        return run_all(jobs, n_jobs)
+
+    identity = Identity(
+        {name: digest(part) for name, part in problem.items()}, lambda: runs_of(mpc)
+    )
+    tuner = Tuner(mpc, optimizer, seed=seed, checkpoint=checkpoint, _identity=identity)
 
     def trial() -> None:
-        asked, wanted = tuner.ask(), hessian if tuner._optimizer._needs_gradient else None
-        jobs = [
-            Job(asked, i, task, traced, plant, wanted, seed + i) for i, task in enumerate(sampled)
-        ]
         try:
-            runs = run_all(jobs, n_jobs)
+            runs = runs_of(tuner.ask(), hessian if tuner._optimizer._needs_gradient else None)
         except SolveError as error:
             if not tuner._progress.trials:
                 raise

@@ -12,6 +12,7 @@ from .._core import DiffMPC
 from .._support import Array, PathLike, check
 from .checkpoint import Checkpoint, Progress
 from .history import Episode
+from .identity import Identity
 from .optimizers.trust_region import TrustRegion
 from .result import TuningResult
 from .space import Space
@@ -33,7 +34,7 @@ class Tuner:
         *,
         seed: int = 0,
         checkpoint: PathLike | None = None,
-        _problem: dict[str, str] | None = None,
+        _identity: Identity | None = None,
     ) -> None:
         self._start = check.instance("mpc", mpc, DiffMPC)
         if not isinstance(optimizer, Optimizer | None):
@@ -45,10 +46,13 @@ class Tuner:
         self._search = self._optimizer._start(Space(mpc), seed)
         # The controller to try, and the number of trials that the search has taken in.
         self._next, self._digested = mpc, 0
-        problem = {"optimizer": repr(self._optimizer), "seed": str(seed), **(_problem or {})}
+        known, first_runs = _identity or Identity({})
+        problem = {"optimizer": repr(self._optimizer), "seed": str(seed), **known}
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, mpc, problem)
         # Replaced whole, so that Ctrl-C never leaves half a trial.
-        self._progress = self._checkpoint.read() if self._checkpoint else Progress()
+        self._progress = (
+            self._checkpoint.read(Identity(problem, first_runs)) if self._checkpoint else Progress()
+        )
 
     def ask(self) -> DiffMPC:
         """The controller to run next. It stays the same until `tell`."""

@@ -1,0 +1,82 @@
+"""Whether a checkpoint belongs to a problem.
+
+Fingerprints of traced functions decide that, but a later release may trace the same function to
+another graph. So an older release's file is also taken if the problem still does what it recorded.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._closed_loop import Rollout
+from .._controller import from_json, to_json
+from .._core import DiffMPC
+from .._support import SolveError
+
+_CONTROLLER = "starting controller"
+
+
+def encode(array: Any) -> dict[str, Any]:
+    return {
+        "shape": array.shape,
+        "float64": base64.b64encode(array.astype("<f8").tobytes()).decode(),
+    }
+
+
+def digest(value: Any) -> str:
+    """A fingerprint of nested lists, strings, numbers and arrays."""
+    return hashlib.sha256(json.dumps(value, default=encode, sort_keys=True).encode()).hexdigest()
+
+
+class Identity(NamedTuple):
+    """Fingerprints by name, and a way to make the first episode's runs again."""
+
+    fingerprints: dict[str, str]
+    first_runs: Callable[[], Sequence[Rollout]] | None = None
+
+
+def _close(a: Any, b: Any) -> bool:
+    return np.shape(a) == np.shape(b) and np.abs(a - b).max() <= 1e-6 * np.abs(b).max()
+
+
+def _plans_alike(saved: DiffMPC, mpc: DiffMPC, run: Rollout) -> bool:
+    def settings(controller: DiffMPC) -> Any:
+        return json.loads(to_json(controller), object_hook=lambda d: None if "nodes" in d else d)
+
+    if settings(saved) != settings(mpc):
+        return False
+    rows = np.linspace(0, len(run.u), 5).astype(int)
+    old, new = (c.solve_batch(run.x[rows], run.x_ref[rows, None]) for c in (saved, mpc))
+    return bool(old.solved.any()) and _close(new.u[old.solved], old.u[old.solved])
+
+
+def _repeats(identity: Identity, runs: Sequence[Rollout]) -> bool:
+    try:
+        again = identity.first_runs() if identity.first_runs else ()
+    except SolveError:
+        return False
+    return len(again) == len(runs) and all(
+        _close(a.x, b.x) and _close(a.loss, b.loss) for a, b in zip(again, runs, strict=True)
+    )
+
+
+def differences(
+    content: dict[str, Any], runs: Sequence[Rollout], mpc: DiffMPC, identity: Identity
+) -> list[str]:
+    """The parts in which the problem of a checkpoint, whose first `runs` these are, is another."""
+    saved, own = content["problem"], identity.fingerprints
+    controller = from_json(content["controller"].encode())
+    found = [_CONTROLLER] * (to_json(controller) != to_json(mpc))
+    found += [name for name in saved | own if saved.get(name) != own.get(name)]
+    if json.loads(content["controller"])["version"] == json.loads(to_json(mpc))["version"]:
+        return found
+    if _CONTROLLER in found and _plans_alike(controller, mpc, runs[0]):
+        found.remove(_CONTROLLER)
+    recheckable = found and set(found) <= {"loss", "plant", "wind"}
+    return [] if recheckable and _repeats(identity, runs) else found
