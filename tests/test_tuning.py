@@ -78,11 +78,9 @@ def test_parameters_of_any_sign_and_size_are_found():
     assert_close(tune(mpc, dm.Task([0], [-7], 10), episodes=25).theta / [-7, 1e4], [1, 1], 1e-3)
 
 
-def test_a_zero_weight_stays_zero_and_a_start_beyond_the_bounds_is_refused(task, loss):
+def test_a_zero_weight_stays_zero(task, loss):
     mpc = dm.DiffMPC(dm.systems.unicycle(), 5, dm.TrackingCost([1, 1, 0], 1))
     assert not thetas(tune(mpc, task, loss, 5))[:, 2].any()
-    with pytest.raises(ValueError, match=r"R\[speed\] = 0.001 is outside"):
-        tune(dm.DiffMPC(dm.systems.unicycle(), 5, dm.TrackingCost(1, 0.001)), task)
 
 
 def test_an_infeasible_trial_is_a_rejected_step():

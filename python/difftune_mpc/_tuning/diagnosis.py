@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._closed_loop import Rollout, details_of
-from .._controller import description_of
 from .._support import Table, Tabular
+from .space import Space
 
 # A parameter has no effect if doubling it would move no control by more than this share.
 _NEGLIGIBLE = 1e-7
@@ -53,15 +53,16 @@ class Diagnosis(Tabular):
         ]
 
 
-def diagnose(runs: Sequence[Rollout], failures: Sequence[str | None]) -> Diagnosis:
+def diagnose(runs: Sequence[Rollout], space: Space, failures: Sequence[str | None]) -> Diagnosis:
     mpc = runs[0].mpc
     theta, names = mpc.theta, np.array(mpc.parameter_names)
     shares = np.sum([details_of(run).activity for run in runs], axis=0) / sum(
         len(run.u) for run in runs
     )
     at_bound: dict[str, str] = {}
-    for side, bound in zip(("lower", "upper"), description_of(mpc).bounds(), strict=True):
-        at_bound |= dict.fromkeys(names[np.isclose(theta, bound, rtol=1e-9, atol=0)].tolist(), side)
+    for side, bound in zip(("lower", "upper"), (space.lower, space.upper), strict=True):
+        held = np.isclose(theta, bound, rtol=1e-9, atol=0) & ~space.off
+        at_bound |= dict.fromkeys(names[held].tolist(), side)
     idle = np.full(theta.size, all(run.gradient is not None for run in runs))
     for run in runs if idle.any() else ():
         idle &= (

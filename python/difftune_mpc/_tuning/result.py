@@ -10,6 +10,7 @@ from .._core import DiffMPC
 from .._support import Array, Table, Tabular, check, new_figure
 from .diagnosis import Diagnosis, diagnose
 from .history import Episode, draw_histories
+from .space import Space
 from .trial import Trial
 
 if TYPE_CHECKING:
@@ -52,7 +53,11 @@ class TuningResult(Tabular):
 
     def diagnose(self) -> Diagnosis:
         """The active constraints, and the weights that sit at a bound or have no effect."""
-        return diagnose(self.runs, [episode.failure for episode in self.history])
+        return diagnose(
+            self.runs,
+            Space(self.initial_runs[0].mpc),
+            [episode.failure for episode in self.history],
+        )
 
     def _tables(self) -> list[Table]:
         start = Trial.of(self.initial_runs[0].mpc.theta, self.initial_runs)

@@ -11,6 +11,8 @@ from .._support import Array
 
 # The least eigenvalue of a tuned matrix that has no lower bound, relative to its largest.
 _LEAST_EIGENVALUE = 1e-6
+# The factor by which each weight may at least move, where the default bounds do not fit.
+_ROOM = 1e3
 
 
 class Space:
@@ -31,12 +33,12 @@ class Space:
         for span, n in self.matrices:
             (i, j), unused = np.tril_indices(n), np.diagonal(self.matrix(self.start, span, n)) == 0
             off[span] = unused[i] | unused[j]
-        self.lower[off] = self.upper[off] = 0
-        for k in np.flatnonzero((self.start < self.lower) | (self.start > self.upper)):
-            raise ValueError(
-                f"{mpc.parameter_names[k]} = {self.start[k]} is outside the bounds of tuning "
-                f"[{self.lower[k]}, {self.upper[k]}]; widen them with TrackingCost(..., bounds=)"
-            )
+        self.off, self.lower[off], self.upper[off] = off, 0, 0
+        if ((self.start < self.lower) | (self.start > self.upper)).any():
+            # Only default bounds can leave a start outside. They do not fit this cost's units.
+            used = self.weights & ~off
+            self.lower[used] = np.minimum(self.lower, self.start / _ROOM)[used]
+            self.upper[used] = np.maximum(self.upper, self.start * _ROOM)[used]
 
     @staticmethod
     def matrix(theta: Array, span: slice, n: int) -> Array:
@@ -50,9 +52,9 @@ class Space:
             low, high = self.lower[span][i == j], self.upper[span][i == j]
             if (used := high > 0).any():
                 values, vectors = np.linalg.eigh(matrix[np.ix_(used, used)])
-                least = max(low[used].max(), _LEAST_EIGENVALUE * np.abs(values).max())
+                least = max(low[used].min(), _LEAST_EIGENVALUE * np.abs(values).max())
                 matrix[np.ix_(used, used)] = (
-                    vectors * np.clip(values, least, high[used].min()) @ vectors.T
+                    vectors * np.clip(values, least, high[used].max()) @ vectors.T
                 )
             theta[span] = matrix[i, j]
         return np.clip(theta, self.lower, self.upper)
