@@ -9,6 +9,8 @@ pub const ROWS: usize = 10_000;
 pub const PARAMETERS: usize = 1_000_000;
 pub const ITERATIONS: usize = 1_000_000;
 pub const STEPS: usize = 10_000_000;
+/// Plants drawn from a family.
+pub const SAMPLES: usize = 100_000;
 /// Operations in one traced function.
 pub const OPERATIONS: usize = 1_000_000;
 /// Operations in a problem together with its derivatives.

@@ -6,7 +6,7 @@ from typing import Any, Literal, final
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._closed_loop import SampledTask, Source
+from ._closed_loop import SampledTask, Source, Term
 from ._controller import BatchSolution, Jacobian, Pullback
 from ._problem import AnyConstraint, Cost, Description, Model, QuadraticCost, TrackingCost
 from ._support import Array, PathLike
@@ -141,18 +141,18 @@ class Solution:
 
 @final
 class Dynamics:
-    def __new__(cls, function: str, nx: int, nu: int) -> Dynamics: ...
+    def __new__(cls, function: str, sizes: tuple[int, int, int]) -> Dynamics: ...
     def step(self, x: ArrayLike, u: ArrayLike) -> Array: ...
     def jacobian(self, x: ArrayLike, u: ArrayLike) -> Array: ...
 
 @final
 class Loss:
-    def __new__(cls, function: str, nx: int, nu: int) -> Loss: ...
+    def __new__(cls, function: str, sizes: tuple[int, int, int]) -> Loss: ...
 
 def run(
     mpc: DiffMPC,
     task: SampledTask,
-    loss: Loss,
+    terms: Sequence[tuple[Loss, Term]],
     source: Source,
     hessian: str | None,
     poll: Callable[[], None] | None,

@@ -1,7 +1,7 @@
 //! The plant's step and the loss, compiled with their derivatives.
 //!
-//! Their tapes read the arrays `[x, u, x_ref, u_ref]`. Tuning changes neither, so they hold no
-//! parameters.
+//! Their tapes read the arrays `[x, u, p, x_ref, u_ref, u_prev]`. Tuning changes neither function:
+//! `p` holds the true values that a plant or a task sets, as the entries of parameter 0.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use crate::error::{Result, ensure};
 use crate::expr::{Expr, Function, Graph, Id, Node, Port, Seed, Tape};
 use crate::problem::{Model, Parameter, Problem, symbols};
 
-/// A function in a graph of its own, with the inputs `[x; u]`.
+/// A function in a graph of its own, with the inputs `[x; u; u_prev]`.
 struct Imported {
     graph: Graph,
     outputs: Vec<Id>,
@@ -17,11 +17,11 @@ struct Imported {
 }
 
 impl Imported {
-    /// The function may read the first `arrays` arrays, and `parameters` at their declared values.
+    /// The function may read the first `arrays` arrays, and else `parameters` at their declared values.
     fn new(
         function: &Function,
         what: (&str, usize),
-        [nx, nu]: [usize; 2],
+        [nx, nu, np]: [usize; 3],
         arrays: usize,
         parameters: &[Parameter],
     ) -> Result<Self> {
@@ -30,8 +30,10 @@ impl Imported {
             let (array, i) = match *node {
                 Node::X(i) if i < nx => (0, i),
                 Node::U(i) if i < nu => (1, i),
-                Node::XRef(i) if i < nx => (2, i),
-                Node::URef(i) if i < nu => (3, i),
+                Node::Parameter(0, i) if i < np => (2, i),
+                Node::XRef(i) if i < nx => (3, i),
+                Node::URef(i) if i < nu => (4, i),
+                Node::UPrev(i) if i < nu => (5, i),
                 Node::Parameter(p, i) => {
                     return Some(graph.constant(*parameters.get(p)?.declared.get(i)?));
                 }
@@ -40,7 +42,7 @@ impl Imported {
             };
             (array < arrays).then(|| graph.input(array, i))
         })?;
-        let z = [graph.inputs(0, 0..nx), graph.inputs(1, 0..nu)].concat();
+        let z = [graph.inputs(0, 0..nx), graph.inputs(1, 0..nu), graph.inputs(5, 0..nu)].concat();
         Ok(Self { graph, outputs, z })
     }
 
@@ -52,32 +54,33 @@ impl Imported {
 }
 
 pub struct Dynamics {
-    /// `[nx, nu]`
-    pub sizes: [usize; 2],
+    /// The states, the controls and the entries of `p`.
+    pub sizes: [usize; 3],
     pub step: Arc<Tape>,
     /// Writes the nonzero entries of `[A B]`, which is `nx × (nx + nu)`.
     pub jacobian: Arc<Tape>,
 }
 
 impl Dynamics {
-    pub fn new(step: &Function, sizes: [usize; 2], parameters: &[Parameter]) -> Result<Self> {
-        let mut f = Imported::new(step, ("model", sizes[0]), sizes, 2, parameters)?;
+    pub fn new(step: &Function, sizes: [usize; 3], parameters: &[Parameter]) -> Result<Self> {
+        let mut f = Imported::new(step, ("model", sizes[0]), sizes, 3, parameters)?;
+        f.z.truncate(sizes[0] + sizes[1]);
         let entries = f.graph.jacobian(&f.outputs, &f.z)?;
         let jacobian = f.tape(entries.iter().map(|&(i, j, id)| (i * f.z.len() + j, id)));
         Ok(Self { sizes, step: f.tape(f.outputs.iter().copied().enumerate()), jacobian })
     }
 
     pub fn declared(Problem { model, parameters, .. }: &Problem) -> Result<Self> {
-        Self::new(&model.step, [model.nx(), model.nu()], parameters)
+        Self::new(&model.step, [model.nx(), model.nu(), 0], parameters)
     }
 }
 
 /// What one step of a closed loop costs, from its control and the state that follows.
 pub struct Loss {
-    pub(super) sizes: [usize; 2],
+    pub(super) sizes: [usize; 3],
     /// Writes the loss and the squared tracking error.
     pub(super) value: Arc<Tape>,
-    /// The `m` entries of `[x; u]` that the loss reads.
+    /// The `m` entries of `[x; u; u_prev]` that the loss reads.
     pub(super) variables: Vec<usize>,
     /// Writes the gradient by those, then their `m × m` Hessian.
     pub(super) derivatives: Arc<Tape>,
@@ -91,12 +94,12 @@ impl Loss {
         let (x, x_ref) = (symbols(nx, Node::X), symbols(nx, Node::XRef));
         let errors = states.iter().map(|&i| &x[i] - &x_ref[i]);
         let sum = errors.fold(Expr::from(0.0), |sum, error| sum + &error * &error);
-        Self::new(&[sum.clone(), sum].into_iter().collect(), [nx, model.nu()])
+        Self::new(&[sum.clone(), sum].into_iter().collect(), [nx, model.nu(), 0])
     }
 
     /// From a function with two outputs: the loss and the squared tracking error.
-    pub(crate) fn new(function: &Function, sizes: [usize; 2]) -> Result<Self> {
-        let mut f = Imported::new(function, ("loss", 2), sizes, 4, &[])?;
+    pub(crate) fn new(function: &Function, sizes: [usize; 3]) -> Result<Self> {
+        let mut f = Imported::new(function, ("loss", 2), sizes, 6, &[])?;
         let seed = Seed { value: f.outputs[0], weight: Id::ONE, masked: false };
         let full = f.graph.gradient(&[seed], &f.z)?;
         let variables: Vec<usize> = (0..full.len()).filter(|&j| full[j] != Id::ZERO).collect();

@@ -3,6 +3,7 @@
 mod functions;
 mod plant;
 mod propagation;
+mod tally;
 mod task;
 
 use std::time::Instant;
@@ -11,7 +12,8 @@ use ndarray::Array2;
 
 pub(crate) use functions::Dynamics;
 pub use functions::Loss;
-pub(crate) use plant::{Logged, Plant, Simulated};
+pub(crate) use plant::{Actuators, Logged, Observer, Plant};
+pub(crate) use tally::{Score, Term};
 pub(crate) use task::Table;
 pub use task::Task;
 
@@ -23,6 +25,7 @@ use crate::program::wraps::opposite;
 use crate::qp::RowState;
 use crate::sensitivity::Hessian;
 use crate::sqp::{Predictor, Start};
+use plant::Motion;
 use propagation::Propagation;
 
 /// One run of a closed loop over `N` steps.
@@ -39,8 +42,8 @@ pub struct Run {
     pub rmse: f64,
     /// The derivative of the loss by `theta`, if it was asked for.
     pub gradient: Option<Vec<f64>>,
-    /// The Gauss-Newton matrix of the loss, unless `theta` is too long for that to pay.
-    pub(crate) curvature: Option<Array2<f64>>,
+    /// Those of the loss and of any further terms.
+    pub(crate) scores: Vec<Score>,
     /// For each entry of `theta`, its largest direct effect on a control.
     pub(crate) influence: Vec<f64>,
     /// For each constraint row, the steps in whose plan it was active.
@@ -60,74 +63,125 @@ pub fn rollout(
     hessian: Option<Hessian>,
 ) -> Result<Run> {
     let dynamics = Dynamics::declared(&controller.program().problem)?;
-    let closed_loop = ClosedLoop { controller, task, loss, dynamics: &dynamics, hessian };
-    closed_loop.run(&mut Simulated::new(&dynamics, [None; 2]), &mut || Ok(()))
+    let ones = vec![1.0; dynamics.sizes[1]];
+    let (plant, terms) = (Plant::bare(&dynamics, &ones), &[Term::sum(loss)]);
+    match (ClosedLoop { controller, task, plant, terms, hessian }).run(None, &mut || Ok(()))? {
+        (run, None) => Ok(run),
+        (_, Some(failure)) => Err(failure),
+    }
 }
 
 pub(crate) struct ClosedLoop<'a> {
     pub controller: &'a Controller,
     pub task: &'a Task<'a>,
-    pub loss: &'a Loss,
-    /// The model over one control period, through which the sensitivities pass.
-    pub dynamics: &'a Dynamics,
+    /// The sensitivities pass through it, also where an observer supplies the states.
+    pub plant: Plant<'a>,
+    /// The loss, and then what else the run is judged by.
+    pub terms: &'a [Term<'a>],
     pub hessian: Option<Hessian>,
 }
 
-impl ClosedLoop<'_> {
-    /// Runs the loop, and asks `interrupt` after each step whether to stop.
+/// What the steps so far have produced.
+#[derive(Default)]
+struct Record {
+    x: Vec<f64>,
+    u: Vec<f64>,
+    activity: Vec<usize>,
+    one_sided_steps: usize,
+    seconds: Vec<f64>,
+    iterations: usize,
+}
+
+impl<'a> ClosedLoop<'a> {
+    fn validate(&self) -> Result<()> {
+        let model = &self.controller.program().problem.model;
+        let ([nx, nu], steps) = ([model.nx(), model.nu()], self.task.steps);
+        self.task.validate(self.controller)?;
+        self.plant.validate([nx, nu], steps)?;
+        for Term { function, parameters, .. } in self.terms {
+            ensure!(
+                function.sizes[..2] == [nx, nu],
+                "the loss must be for the model's {nx} states and {nu} controls"
+            );
+            parameters.validate("the parameters of a spec", function.sizes[2])?;
+        }
+        let count = if self.hessian.is_some() { self.controller.theta().len() } else { 0 };
+        let rows = 2 * self.plant.dynamics.sizes[0]
+            + (16 + self.plant.actuators.delay) * nu
+            + 64 * self.terms.len();
+        for (what, numbers) in [("result", steps * (nx + nu + 1)), ("sensitivities", count * rows)]
+        {
+            ensure!(
+                numbers <= limits::NUMBERS,
+                "the {what} of {steps} steps would exceed the limit of {} MiB",
+                limits::NUMBERS >> 17
+            );
+        }
+        Ok(())
+    }
+
+    /// Runs the loop, and asks `interrupt` after each step whether to stop. A run that ends early
+    /// comes with the cause, has the steps before that, and an infinite loss.
     pub fn run(
         &self,
-        plant: &mut dyn Plant,
+        observer: Option<&'a mut dyn Observer>,
         interrupt: &mut dyn FnMut() -> Result<()>,
-    ) -> Result<Run> {
-        let model = &self.controller.program().problem.model;
-        let (sizes, steps) = ([model.nx(), model.nu()], self.task.steps);
-        ensure!(
-            self.dynamics.sizes == sizes,
-            "the plant must have the model's {sizes:?} states and controls"
-        );
-        ensure!(
-            self.loss.sizes == sizes,
-            "the loss must be for the model's {sizes:?} states and controls"
-        );
-        self.task.validate(self.controller)?;
-        ensure!(
-            steps * (sizes[0] + sizes[1] + 1) <= limits::NUMBERS,
-            "the result of {steps} steps would exceed the limit of {} MiB",
-            limits::NUMBERS >> 17
-        );
-        let (count, order) = (self.controller.theta().len(), sizes[0] + 8 * sizes[1]);
-        ensure!(
-            self.hessian.is_none() || 2 * count * order <= limits::NUMBERS,
-            "the sensitivities by {count} parameters would exceed the limit of {} MiB",
-            limits::NUMBERS >> 17
-        );
-        self.controller.with_engine(|engine| self.steps(engine, plant, interrupt))
+    ) -> Result<(Run, Option<Error>)> {
+        self.validate()?;
+        let (steps, nx, nu) = (self.task.steps, self.task.x0.len(), self.plant.u_start.len());
+        let mut motion = Motion::start(self.plant, observer, self.task.x0)?;
+        let mut propagation = Propagation::new(self, motion.is_observed());
+        let mut record = Record {
+            x: Vec::with_capacity((steps + 1) * nx),
+            u: Vec::with_capacity(steps * nu),
+            activity: vec![0; self.controller.program().layout.rows],
+            seconds: Vec::with_capacity(steps),
+            ..Record::default()
+        };
+        record.x.extend(&motion.x[..nx]);
+        let failure = self.controller.with_engine(|engine| {
+            Ok(self.steps(engine, &mut motion, &mut propagation, &mut record, interrupt).err())
+        })?;
+
+        let (scores, influence) = propagation.finish();
+        let (loss, whole) = (&scores[0], failure.is_none());
+        let matrix = |width, data: Vec<f64>| {
+            Array2::from_shape_vec((data.len() / width, width), data).expect("whole rows")
+        };
+        let run = Run {
+            x: matrix(nx, record.x),
+            u: matrix(nu, record.u),
+            loss: if whole { loss.values[0] } else { f64::INFINITY },
+            rmse: if whole { (loss.squared_error / steps as f64).sqrt() } else { f64::INFINITY },
+            gradient: self.hessian.filter(|_| whole).map(|_| loss.gradients.row(0).to_vec()),
+            scores,
+            influence,
+            activity: record.activity,
+            one_sided_steps: record.one_sided_steps,
+            seconds: record.seconds,
+            iterations: record.iterations,
+        };
+        Ok((run, failure))
     }
 
     fn steps(
         &self,
-        engine: &mut Engine,
-        plant: &mut dyn Plant,
+        Engine { workspace: ws, sensitivity }: &mut Engine,
+        motion: &mut Motion,
+        propagation: &mut Propagation,
+        record: &mut Record,
         interrupt: &mut dyn FnMut() -> Result<()>,
-    ) -> Result<Run> {
-        let Engine { workspace: ws, sensitivity } = engine;
-        let (task, l, [nx, nu]) = (self.task, ws.qp.layout, self.dynamics.sizes);
-        let (mut x, mut u) = (vec![0.0; (task.steps + 1) * nx], vec![0.0; task.steps * nu]);
-        let (mut measured, mut values) = (vec![0.0; nx], self.controller.values().to_vec());
-        let (mut activity, mut seconds) = (vec![0; l.rows], Vec::with_capacity(task.steps));
-        let (mut one_sided_steps, mut iterations) = (0, 0);
+    ) -> Result<()> {
+        let (task, l, nx) = (self.task, ws.qp.layout, self.task.x0.len());
+        let (mut values, mut control) = (self.controller.values().to_vec(), vec![0.0; l.nu]);
         let mut predictor = Predictor::new(l, task.steps_are_stages);
-        let mut propagation = Propagation::new(self, plant.is_the_dynamics());
-
-        plant.start(task.x0, &mut x[..nx], &mut measured)?;
         let mut clock = Instant::now();
         for k in 0..task.steps {
             let mut start = Start::Cold;
             if k > 0 {
                 predictor.advance(ws);
                 start = Start::Continued;
-                if ws.align(&measured) {
+                if ws.align(&motion.measured) {
                     predictor.forget();
                     start = Start::Warm;
                 }
@@ -137,12 +191,11 @@ impl ClosedLoop<'_> {
             }
             let (x_ref, u_ref) = ws.stages.references();
             task.x_ref.window(k, nx, x_ref);
-            task.u_ref.window(k, nu, &mut u_ref[..l.horizon * nu]);
-            let last = k.checked_sub(1).map(|last| &u[last * nu..][..nu]);
-            ws.set_first_state(&measured, last.or(task.u_prev));
+            task.u_ref.window(k, l.nu, &mut u_ref[..l.horizon * l.nu]);
+            ws.set_first_state(&motion.measured, if k == 0 { task.u_prev } else { Some(&control) });
             ws.solve(start).into_result(Some(k))?;
-            iterations += ws.iterations;
-            for (r, count) in activity.iter_mut().enumerate() {
+            record.iterations += ws.iterations;
+            for (r, count) in record.activity.iter_mut().enumerate() {
                 let mut states = ws.iterate.states[r..].iter().step_by(l.rows);
                 *count += usize::from(states.any(|state| *state != RowState::Inactive));
             }
@@ -150,41 +203,28 @@ impl ClosedLoop<'_> {
                 if !sensitivity.first_control(ws, hessian) {
                     return Err(Error::NoDerivative { step: Some(k) });
                 }
-                one_sided_steps += usize::from(sensitivity.one_sided);
+                record.one_sided_steps += usize::from(sensitivity.one_sided);
                 // A sensor may report the other sign of the true quaternion.
                 let quaternions = &self.controller.program().wraps.quaternions;
-                let flipped = quaternions.iter().filter(|q| opposite(q, &x[k * nx..], &measured));
+                let flipped =
+                    quaternions.iter().filter(|q| opposite(q, &motion.x, &motion.measured));
                 for &i in flipped.flatten() {
                     sensitivity.du0_dx0[i..].iter_mut().step_by(l.nx).for_each(|v| *v = -*v);
                 }
             }
 
-            let control = &mut u[k * nu..][..nu];
-            control.copy_from_slice(&flat(&ws.iterate.point.z)[l.px()..][..nu]);
-            let (now, next) = x[k * nx..][..2 * nx].split_at_mut(nx);
-            plant.step(k, now, control, next, &mut measured)?;
-            if !all_finite(next) || !all_finite(&measured) {
+            control.copy_from_slice(&flat(&ws.iterate.point.z)[l.px()..][..l.nu]);
+            motion.step(k, &mut control)?;
+            if !all_finite(&motion.x) || !all_finite(&motion.measured) {
                 return Err(Error::Diverged { step: k, what: "plant's state" });
             }
-            propagation.record(k, [now, control, next], sensitivity)?;
+            propagation.record(k, &control, motion, sensitivity)?;
+            record.x.extend(&motion.x[..nx]);
+            record.u.extend(&control);
             interrupt()?;
             let started = std::mem::replace(&mut clock, Instant::now());
-            seconds.push((clock - started).as_secs_f64());
+            record.seconds.push((clock - started).as_secs_f64());
         }
-        let totals = propagation.finish();
-        let matrix = |rows, data| Array2::from_shape_vec(rows, data).expect("sized above");
-        Ok(Run {
-            x: matrix((task.steps + 1, nx), x),
-            u: matrix((task.steps, nu), u),
-            loss: totals.loss,
-            rmse: (totals.squared_error / task.steps as f64).sqrt(),
-            gradient: totals.gradient,
-            curvature: totals.curvature,
-            influence: totals.influence,
-            activity,
-            one_sided_steps,
-            seconds,
-            iterations,
-        })
+        Ok(())
     }
 }

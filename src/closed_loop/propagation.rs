@@ -1,125 +1,142 @@
-//! Sensitivity propagation. With `X_k = ∂x_k/∂θ`, `U_k = ∂u_k/∂θ` and `S_k = [X_k; U_{k−1}]`:
+//! Sensitivity propagation. All that the loop remembers is one state: the plant's `x`, its
+//! actuators with their queue, and the last control. With capitals for derivatives by `θ`:
 //!
 //! ```text
-//! U_k     = (∂u_0/∂[x_0; u_prev]) S_k + ∂u_0/∂θ          (nu × P)
-//! X_{k+1} = A_k X_k + B_k U_k                            (nx × P)
-//!
-//! gradient  += ∇ℓ_kᵀ S_{k+1}                             (P)
-//! curvature += S_{k+1}ᵀ ∇²ℓ_k S_{k+1}                    (P × P)
+//! U_k     = ∂u_0/∂x_0 · X_k + ∂u_0/∂u_prev · U_{k−1} + ∂u_0/∂θ       (nu × P)
+//! V_k     = the actuators' response to U_0, …, U_k                   (nu × P)
+//! X_{k+1} = A_k X_k + B_k V_k                                        (states × P)
 //! ```
 //!
 //! Nothing in the loop waits for these, so steps are collected into blocks, and the tapes for `A`,
-//! `B` and `ℓ` run with a step in each lane.
-
-use ndarray::Array2;
+//! `B` and the tallies run with a step in each lane.
 
 use super::ClosedLoop;
+use super::plant::{Actuation, Motion};
+use super::tally::{Score, Tally};
 use crate::error::{Error, Result};
 use crate::expr::Evaluator;
-use crate::linalg::{
-    F4, Isa, Kernel, Strided, all_finite, dispatch, flat, flat_mut, gemm, vecmat, vectors, zeros,
-};
+use crate::linalg::{F4, Isa, Kernel, Strided, dispatch, flat_mut, gemm, vectors, zeros};
 use crate::program::wraps::opposite;
 use crate::sensitivity::Sensitivity;
 
-const BLOCK: usize = 12;
-/// The longest `theta` for which the Gauss-Newton matrix is formed.
-const CURVATURE_LIMIT: usize = 256;
-
-#[derive(Default)]
-pub struct Totals {
-    pub loss: f64,
-    pub squared_error: f64,
-    pub gradient: Option<Vec<f64>>,
-    pub curvature: Option<Array2<f64>>,
-    pub influence: Vec<f64>,
-}
+pub const BLOCK: usize = 12;
 
 /// A tape with its outputs for one block.
-struct Stepwise {
+pub struct Stepwise {
     evaluator: Evaluator,
     width: usize,
     values: Vec<f64>,
 }
 
 impl Stepwise {
-    fn new(tape: &std::sync::Arc<crate::expr::Tape>, width: usize) -> Self {
+    pub fn new(tape: &std::sync::Arc<crate::expr::Tape>, width: usize) -> Self {
         let (evaluator, mut values) = (Evaluator::new(tape, 0..BLOCK), vec![0.0; BLOCK * width]);
         evaluator.write_fixed(&mut [(&mut values, width)]);
         Self { evaluator, width, values }
     }
 
-    fn run(&mut self, sources: &[(&[f64], usize)]) {
+    pub fn run(&mut self, sources: &[(&[f64], usize)]) {
         self.evaluator.run(sources, &mut [(&mut self.values, self.width)]);
     }
 
-    fn at(&self, b: usize) -> &[f64] {
+    pub fn at(&self, b: usize) -> &[f64] {
         &self.values[b * self.width..][..self.width]
     }
+}
+
+/// A row for each step of the block.
+struct Block {
+    before: Vec<f64>,
+    after: Vec<f64>,
+    applied: Vec<f64>,
+    parameters: Vec<f64>,
+    /// With the control before the block as its first row.
+    u: Vec<f64>,
+    x_ref: Vec<f64>,
+    u_ref: Vec<f64>,
+    du_dx: Vec<f64>,
+    du_dtheta: Vec<F4>,
 }
 
 pub struct Propagation<'a> {
     setup: &'a ClosedLoop<'a>,
     /// The length of `theta`, or 0 without a gradient.
     count: usize,
-    /// The quaternions whose sign the plant may change although the dynamics do not.
+    /// The quaternions whose sign an observer may change although the dynamics do not.
     quaternions: &'a [[usize; 4]],
-    /// For each step of the block: `x_k`, `u_k`, `x_{k+1}`, `x̄_{k+1}`, `ū_k`.
-    block: [Vec<f64>; 5],
-    du_dx: Vec<f64>,
-    du_dtheta: Vec<F4>,
-    loss: Stepwise,
-    loss_derivatives: Stepwise,
+    block: Block,
     jacobian: Stepwise,
+    /// `[X_k; V_k]`, and the same for the next step.
     s: [Vec<F4>; 2],
-    /// For each step of the block, the rows of `S` that the loss reads, and `∇²ℓ` times them.
-    read: Vec<F4>,
-    weighted: Vec<F4>,
-    gradient: Vec<F4>,
-    curvature: Vec<F4>,
-    totals: Totals,
+    /// `[U_k; U_{k−1}]`
+    controls: Vec<F4>,
+    actuation: Actuation<'a>,
+    tallies: Vec<Tally<'a>>,
+    /// For each entry of `theta`, its largest direct effect on a control.
+    influence: Vec<f64>,
+}
+
+fn set_row(rows: &mut [f64], b: usize, row: &[f64]) {
+    rows[b * row.len()..][..row.len()].copy_from_slice(row);
 }
 
 impl<'a> Propagation<'a> {
-    pub fn new(setup: &'a ClosedLoop<'a>, exact: bool) -> Self {
-        let (program, [nx, nu]) = (setup.controller.program(), setup.dynamics.sizes);
+    pub fn new(setup: &'a ClosedLoop<'a>, observed: bool) -> Self {
+        let (program, [states, nu, parameters]) =
+            (setup.controller.program(), setup.plant.dynamics.sizes);
         let count = if setup.hessian.is_some() { program.tunable } else { 0 };
-        let (pv, m) = (vectors(count), setup.loss.variables.len());
-        let curved = usize::from(count <= CURVATURE_LIMIT);
+        let (pv, rows) = (vectors(count), |width: usize| vec![0.0; BLOCK * width]);
+        let block = Block {
+            before: rows(states),
+            after: rows(states),
+            applied: rows(nu),
+            parameters: rows(parameters),
+            u: setup.plant.u_start.repeat(BLOCK + 1),
+            x_ref: rows(program.problem.model.nx()),
+            u_ref: rows(nu),
+            du_dx: rows(nu * program.layout.nx),
+            du_dtheta: zeros(BLOCK * nu * pv),
+        };
         Self {
             setup,
             count,
-            quaternions: if exact { &[] } else { &program.wraps.quaternions },
-            block: [nx, nu, nx, nx, nu].map(|width| vec![0.0; BLOCK * width]),
-            du_dx: vec![0.0; BLOCK * nu * program.layout.nx],
-            du_dtheta: zeros(BLOCK * nu * pv),
-            loss: Stepwise::new(&setup.loss.value, 2),
-            loss_derivatives: Stepwise::new(&setup.loss.derivatives, m + m * m),
-            jacobian: Stepwise::new(&setup.dynamics.jacobian, nx * (nx + nu)),
-            s: [zeros((nx + nu) * pv), zeros((nx + nu) * pv)],
-            read: zeros(curved * BLOCK * m * pv),
-            weighted: zeros(curved * BLOCK * m * pv),
-            gradient: zeros(pv),
-            curvature: zeros(curved * count * pv),
-            totals: Totals { influence: vec![0.0; count], ..Totals::default() },
+            quaternions: if observed { &program.wraps.quaternions } else { &[] },
+            block,
+            jacobian: Stepwise::new(&setup.plant.dynamics.jacobian, states * (states + nu)),
+            s: [zeros((states + nu) * pv), zeros((states + nu) * pv)],
+            controls: zeros(2 * nu * pv),
+            actuation: Actuation::new(setup.plant.actuators, &vec![0.0; 4 * nu * pv]),
+            tallies: setup
+                .terms
+                .iter()
+                .map(|&term| Tally::new(term, count, setup.task.steps))
+                .collect(),
+            influence: vec![0.0; count],
         }
     }
 
-    /// Takes in step `k` as `[x_k, u_k, x_{k+1}]`, with the derivatives of its solve.
-    pub fn record(&mut self, k: usize, step: [&[f64]; 3], sensitivity: &Sensitivity) -> Result<()> {
-        let (b, task, [nx, nu]) = (k % BLOCK, self.setup.task, self.setup.dynamics.sizes);
-        for (rows, row) in self.block.iter_mut().zip(step) {
-            rows[b * row.len()..][..row.len()].copy_from_slice(row);
-        }
-        task.x_ref.window(k + 1, nx, &mut self.block[3][b * nx..][..nx]);
-        task.u_ref.window(k, nu, &mut self.block[4][b * nu..][..nu]);
+    /// Takes in step `k`, which applied `u`, with the derivatives of its solve.
+    pub fn record(
+        &mut self,
+        k: usize,
+        u: &[f64],
+        motion: &Motion,
+        sensitivity: &Sensitivity,
+    ) -> Result<()> {
+        let (b, task, block) = (k % BLOCK, self.setup.task, &mut self.block);
+        let (nx, nu, pv) = (motion.measured.len(), u.len(), vectors(self.count));
+        set_row(&mut block.before, b, &motion.before);
+        set_row(&mut block.after, b, &motion.x);
+        set_row(&mut block.u, b + 1, u);
+        task.x_ref.window(k + 1, nx, &mut block.x_ref[b * nx..][..nx]);
+        task.u_ref.window(k, nu, &mut block.u_ref[b * nu..][..nu]);
         if self.count > 0 {
-            let (size, pv) = (sensitivity.du0_dx0.len(), self.gradient.len());
-            self.du_dx[b * size..][..size].copy_from_slice(&sensitivity.du0_dx0);
+            set_row(&mut block.applied, b, &motion.applied);
+            set_row(&mut block.parameters, b, &motion.parameters);
+            set_row(&mut block.du_dx, b, &sensitivity.du0_dx0);
             for (j, row) in sensitivity.du0_dtheta.chunks(self.count).enumerate() {
-                flat_mut(&mut self.du_dtheta[(b * nu + j) * pv..])[..self.count]
-                    .copy_from_slice(row);
-                for (largest, value) in self.totals.influence.iter_mut().zip(row) {
+                set_row(flat_mut(&mut block.du_dtheta[(b * nu + j) * pv..]), 0, row);
+                for (largest, value) in self.influence.iter_mut().zip(row) {
                     *largest = if value.abs() > *largest { value.abs() } else { *largest };
                 }
             }
@@ -128,37 +145,31 @@ impl<'a> Propagation<'a> {
     }
 
     fn flush(&mut self, first: usize, steps: usize) -> Result<()> {
-        let ([x, u, next, x_ref, u_ref], [nx, nu]) = (&self.block, self.setup.dynamics.sizes);
-        let sources = [(&next[..], nx), (u, nu), (x_ref, nx), (u_ref, nu)];
-        self.loss.run(&sources);
-        for b in 0..steps {
-            self.totals.loss += self.loss.at(b)[0];
-            self.totals.squared_error += self.loss.at(b)[1];
-            if !(self.totals.loss + self.totals.squared_error).is_finite() {
-                return Err(Error::Diverged { step: first + b, what: "loss" });
-            }
-        }
+        let Block { before, after, applied, parameters, u, x_ref, u_ref, .. } = &self.block;
+        let ([states, nu, width], nx) = (self.setup.plant.dynamics.sizes, x_ref.len() / BLOCK);
+        let arrays = [
+            (&before[..], states),
+            (after, states),
+            (&u[nu..], nu),
+            (x_ref, nx),
+            (u_ref, nu),
+            (u, nu),
+        ];
+        self.tallies.iter_mut().try_for_each(|tally| tally.evaluate(first, steps, arrays))?;
         if self.count > 0 {
-            self.loss_derivatives.run(&sources);
-            self.jacobian.run(&[(x, nx), (u, nu)]);
+            self.jacobian.run(&[(before, states), (applied, nu), (parameters, width)]);
             dispatch(Sweep { propagation: self, steps });
         }
-        match all_finite(flat(&self.gradient)) {
+        self.block.u.copy_within(BLOCK * nu.., 0);
+        match self.tallies.iter().all(Tally::is_finite) {
             true => Ok(()),
             false => Err(Error::Diverged { step: first + steps - 1, what: "gradient" }),
         }
     }
 
-    pub fn finish(self) -> Totals {
-        let (count, stride, curvature) =
-            (self.count, 4 * self.gradient.len(), flat(&self.curvature));
-        let entry = |(i, j): (usize, usize)| curvature[i.max(j) * stride + i.min(j)];
-        let usable = !curvature.is_empty() && all_finite(curvature);
-        Totals {
-            gradient: self.setup.hessian.map(|_| flat(&self.gradient)[..count].to_vec()),
-            curvature: usable.then(|| Array2::from_shape_fn((count, count), entry)),
-            ..self.totals
-        }
+    /// Each term's score, and the influence of each entry of `theta`.
+    pub fn finish(self) -> (Vec<Score>, Vec<f64>) {
+        (self.tallies.into_iter().map(Tally::finish).collect(), self.influence)
     }
 }
 
@@ -173,46 +184,42 @@ impl Kernel for Sweep<'_, '_> {
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
         let p = self.propagation;
-        let ([nx, nu], variables) = (p.setup.dynamics.sizes, &p.setup.loss.variables);
-        let (pv, m, states) = (p.gradient.len(), variables.len(), p.du_dx.len() / (BLOCK * nu));
+        let ([states, nu, _], block, pv) =
+            (p.setup.plant.dynamics.sizes, &p.block, vectors(p.count));
+        let (nx, inputs) = (block.x_ref.len() / BLOCK, block.du_dx.len() / (BLOCK * nu));
         for b in 0..self.steps {
             p.s.swap(0, 1);
             let [s, next] = &mut p.s;
-            let (x, u) = next.split_at_mut(nx * pv);
-            u.copy_from_slice(&p.du_dtheta[b * nu * pv..][..nu * pv]);
-            let gain = Strided::rows(&p.du_dx[b * nu * states..], states);
-            gemm(isa, [nu, pv, states], gain, (s, pv), (u, pv), true);
-            s[nx * pv..].copy_from_slice(u);
-            gemm(
-                isa,
-                [nx, pv, nx + nu],
-                Strided::rows(p.jacobian.at(b), nx + nu),
-                (s, pv),
-                (x, pv),
-                false,
-            );
-            let [now, after] = [0, 2].map(|part| &p.block[part][b * nx..]);
-            for &i in p.quaternions.iter().filter(|q| opposite(q, now, after)).flatten() {
-                flat_mut(&mut x[i * pv..][..pv]).iter_mut().for_each(|v| *v = -*v);
+            let (u, last) = p.controls.split_at_mut(nu * pv);
+            last.copy_from_slice(u);
+            u.copy_from_slice(&block.du_dtheta[b * nu * pv..][..nu * pv]);
+            let gain = &block.du_dx[b * nu * inputs..];
+            gemm(isa, [nu, pv, nx], Strided::rows(gain, inputs), (s, pv), (u, pv), true);
+            if inputs > nx {
+                gemm(
+                    isa,
+                    [nu, pv, nu],
+                    Strided::rows(&gain[nx..], inputs),
+                    (last, pv),
+                    (u, pv),
+                    true,
+                );
             }
+            s[states * pv..].copy_from_slice(u);
+            p.actuation.apply(flat_mut(&mut s[states * pv..]));
+            let jacobian = Strided::rows(p.jacobian.at(b), states + nu);
+            gemm(isa, [states, pv, states + nu], jacobian, (s, pv), (next, pv), false);
 
-            let (slope, hessian) = p.loss_derivatives.at(b).split_at(m);
-            for (i, &j) in variables.iter().enumerate() {
-                vecmat(isa, &slope[i..=i], (&next[j * pv..], pv), &mut p.gradient);
-                if !p.curvature.is_empty() {
-                    p.read[(b * m + i) * pv..][..pv].copy_from_slice(&next[j * pv..][..pv]);
-                }
+            let (before, after) = (&block.before[b * states..], &block.after[b * states..]);
+            for &i in p.quaternions.iter().filter(|q| opposite(q, before, after)).flatten() {
+                flat_mut(&mut next[i * pv..][..pv]).iter_mut().for_each(|v| *v = -*v);
             }
-            if !p.curvature.is_empty() {
-                let (read, weighted) = (&p.read[b * m * pv..], &mut p.weighted[b * m * pv..]);
-                gemm(isa, [m, pv, m], Strided::rows(hessian, m), (read, pv), (weighted, pv), false);
+            for tally in &mut p.tallies {
+                tally.add(isa, b, [s, next, &p.controls]);
             }
         }
-        // The lower triangle, four rows at a time.
-        for v in 0..if p.curvature.is_empty() || m == 0 { 0 } else { pv } {
-            let sizes = [(p.count - 4 * v).min(4), v + 1, self.steps * m];
-            let read = Strided::transposed(flat(&p.read[v..]), 4 * pv);
-            gemm(isa, sizes, read, (&p.weighted, pv), (&mut p.curvature[4 * v * pv..], pv), true);
+        for tally in &mut p.tallies {
+            tally.end_block(isa, self.steps);
         }
     }
 }

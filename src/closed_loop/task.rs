@@ -15,7 +15,8 @@ pub(crate) struct Table<'a> {
 impl Table<'_> {
     /// Fills `out` with the rows of the first stages at step `k`.
     pub fn window(&self, k: usize, width: usize, out: &mut [f64]) {
-        let Some(last) = self.rows.len().checked_sub(width) else { return out.fill(0.0) };
+        let last = self.rows.len().checked_sub(width).filter(|_| width > 0);
+        let Some(last) = last else { return out.fill(0.0) };
         let [first, stride] = [k * self.strides[0] * width, self.strides[1] * width];
         if stride == width && first + out.len() <= self.rows.len() {
             return out.copy_from_slice(&self.rows[first..][..out.len()]);
@@ -25,7 +26,7 @@ impl Table<'_> {
         }
     }
 
-    fn validate(&self, name: &str, width: usize) -> Result<()> {
+    pub fn validate(&self, name: &str, width: usize) -> Result<()> {
         ensure!(
             self.rows.len().is_multiple_of(width),
             "{name} must consist of rows of {width} entries"

@@ -8,28 +8,29 @@ use pyo3::types::PyDict;
 use super::arrays::{self, Prepared, optional_slice};
 use super::controller::DiffMPC;
 use super::errors::{interrupt, released};
-use crate::closed_loop::{self, ClosedLoop, Logged, Plant, Simulated, Table, Task};
-use crate::error::{Error, Result, ensure};
+use super::helper;
+use crate::closed_loop::{self, Actuators, ClosedLoop, Logged, Observer, Plant, Table, Task, Term};
+use crate::error::{Error, Result};
 use crate::expr::{Evaluator, Function};
 
 fn parse(text: &str) -> Result<Function> {
     serde_json::from_str(text).map_err(|error| Error::Invalid(error.to_string()))
 }
 
-/// A compiled step function without parameters.
+/// A compiled step function.
 #[pyclass(frozen, module = "difftune_mpc._core")]
 pub struct Dynamics(closed_loop::Dynamics);
 
 impl Dynamics {
     fn evaluate(&self, jacobian: bool, x: &Bound<PyAny>, u: &Bound<PyAny>) -> PyResult<Vec<f64>> {
-        let [nx, nu] = self.0.sizes;
+        let [nx, nu, _] = self.0.sizes;
         let (x, u) = (arrays::vector("x", x, nx)?, arrays::vector("u", u, nu)?);
         crate::error::ensure_finite("x", &x).and(crate::error::ensure_finite("u", &u))?;
         let (tape, size) =
             if jacobian { (&self.0.jacobian, nx * (nx + nu)) } else { (&self.0.step, nx) };
         let (mut evaluator, mut out) = (Evaluator::new(tape, 0..1), vec![0.0; size]);
         evaluator.write_fixed(&mut [(&mut out, 0)]);
-        evaluator.run(&[(&x, 0), (&u, 0)], &mut [(&mut out, 0)]);
+        evaluator.run(&[(&x, 0), (&u, 0), (&vec![0.0; self.0.sizes[2]], 0)], &mut [(&mut out, 0)]);
         Ok(out)
     }
 }
@@ -37,8 +38,8 @@ impl Dynamics {
 #[pymethods]
 impl Dynamics {
     #[new]
-    fn new(py: Python, function: &str, nx: usize, nu: usize) -> PyResult<Self> {
-        released(py, || closed_loop::Dynamics::new(&parse(function)?, [nx, nu], &[]).map(Self))
+    fn new(py: Python, function: &str, sizes: [usize; 3]) -> PyResult<Self> {
+        released(py, || closed_loop::Dynamics::new(&parse(function)?, sizes, &[]).map(Self))
     }
 
     fn step<'py>(
@@ -55,7 +56,7 @@ impl Dynamics {
         x: &Bound<'py, PyAny>,
         u: &Bound<PyAny>,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        let [nx, nu] = self.0.sizes;
+        let [nx, nu, _] = self.0.sizes;
         self.evaluate(true, x, u)?.into_pyarray(x.py()).reshape([nx, nx + nu])
     }
 }
@@ -67,8 +68,8 @@ pub struct Loss(closed_loop::Loss);
 #[pymethods]
 impl Loss {
     #[new]
-    fn new(py: Python, function: &str, nx: usize, nu: usize) -> PyResult<Self> {
-        released(py, || closed_loop::Loss::new(&parse(function)?, [nx, nu]).map(Self))
+    fn new(py: Python, function: &str, sizes: [usize; 3]) -> PyResult<Self> {
+        released(py, || closed_loop::Loss::new(&parse(function)?, sizes).map(Self))
     }
 }
 
@@ -82,25 +83,15 @@ fn unpack(states: Bound<PyAny>, x: &mut [f64], measured: &mut [f64]) -> Result<(
     Ok(())
 }
 
-impl Plant for Foreign<'_> {
-    fn start(&mut self, _: &[f64], x: &mut [f64], measured: &mut [f64]) -> Result<()> {
+impl Observer for Foreign<'_> {
+    fn start(&mut self, x: &mut [f64], measured: &mut [f64]) -> Result<()> {
         Python::attach(|py| unpack(self.0.bind(py).call_method0("start")?, x, measured))
     }
 
-    fn step(
-        &mut self,
-        k: usize,
-        _: &[f64],
-        u: &mut [f64],
-        next: &mut [f64],
-        measured: &mut [f64],
-    ) -> Result<()> {
+    fn step(&mut self, k: usize, u: &mut [f64], x: &mut [f64], measured: &mut [f64]) -> Result<()> {
         Python::attach(|py| {
-            unpack(
-                self.0.bind(py).call_method1("step", (k, PyArray1::from_slice(py, u)))?,
-                next,
-                measured,
-            )
+            let states = self.0.bind(py).call_method1("step", (k, PyArray1::from_slice(py, u)))?;
+            unpack(states, x, measured)
         })
     }
 }
@@ -135,50 +126,107 @@ impl SampledTask<'_> {
     }
 }
 
+fn by_step<'a>(rows: &'a Prepared) -> PyResult<Table<'a>> {
+    Ok(Table { rows: rows.as_slice()?, strides: [1, 0] })
+}
+
 /// The Python class `Source`: where the states come from.
 #[derive(FromPyObject)]
 pub struct Source<'py> {
     dynamics: Py<Dynamics>,
-    process_noise: Option<Prepared<'py>>,
-    measurement_noise: Option<Prepared<'py>>,
-    logged_x: Option<Prepared<'py>>,
-    logged_u: Option<Prepared<'py>>,
+    plant: SampledPlant<'py>,
+    noise: [Prepared<'py>; 2],
+    /// The true states, the measured ones and the controls.
+    log: Option<[Prepared<'py>; 3]>,
     foreign: Option<Py<PyAny>>,
 }
 
-/// Runs the closed loop and returns the fields of its result. `poll` may raise to stop it.
+/// The Python class `SampledPlant`.
+#[derive(FromPyObject)]
+struct SampledPlant<'py> {
+    delay: usize,
+    blend: Prepared<'py>,
+    gain: Prepared<'py>,
+    hidden: Prepared<'py>,
+    u_start: Prepared<'py>,
+    kick: Prepared<'py>,
+    parameters: Prepared<'py>,
+}
+
+impl Source<'_> {
+    fn plant(&self) -> PyResult<Plant<'_>> {
+        let SampledPlant { delay, blend, gain, hidden, u_start, kick, parameters } = &self.plant;
+        Ok(Plant {
+            dynamics: &self.dynamics.get().0,
+            actuators: Actuators {
+                delay: *delay,
+                blend: blend.as_slice()?,
+                gain: gain.as_slice()?,
+            },
+            hidden: hidden.as_slice()?,
+            u_start: u_start.as_slice()?,
+            kick: kick.as_slice()?,
+            parameters: by_step(parameters)?,
+            process_noise: self.noise[0].as_slice()?,
+            measurement_noise: self.noise[1].as_slice()?,
+        })
+    }
+}
+
+/// The Python class `Term`.
+#[derive(FromPyObject)]
+pub struct SampledTerm<'py> {
+    weights: Prepared<'py>,
+    peaks: bool,
+    at_start: bool,
+    parameters: Prepared<'py>,
+}
+
+/// Runs the closed loop and returns the fields of its result, with any `SolveError` among them.
+/// The first of the `terms` is the loss. `poll` may raise to stop the run.
 #[pyfunction]
 pub fn run<'py>(
     mpc: &Bound<'py, DiffMPC>,
     task: SampledTask,
-    loss: &Loss,
+    terms: Vec<(Py<Loss>, SampledTerm)>,
     source: Source,
     hessian: Option<&str>,
     poll: Option<Py<PyAny>>,
 ) -> PyResult<Bound<'py, PyDict>> {
-    let (py, task, dynamics) = (mpc.py(), task.task()?, &source.dynamics.get().0);
-    let hessian = hessian.map(arrays::hessian).transpose()?;
-    let setup =
-        ClosedLoop { controller: &mpc.get().inner, task: &task, loss: &loss.0, dynamics, hessian };
-    let noise =
-        [optional_slice(&source.process_noise)?, optional_slice(&source.measurement_noise)?];
-    let (log, foreign) =
-        (optional_slice(&source.logged_x)?.zip(optional_slice(&source.logged_u)?), &source.foreign);
-    let run = released(py, || {
-        let interrupt = &mut interrupt(poll.as_ref());
-        match (foreign, log) {
-            (Some(plant), _) => setup.run(&mut Foreign(plant), interrupt),
-            (_, Some((x, u))) => {
-                let [nx, nu] = dynamics.sizes;
-                ensure!(
-                    x.len() / nx > task.steps && u.len() / nu >= task.steps,
-                    "the log is too short"
-                );
-                setup.run(&mut Logged { x, u }, interrupt)
-            }
-            _ => setup.run(&mut Simulated::new(dynamics, noise), interrupt),
+    let (py, task, plant) = (mpc.py(), &task.task()?, source.plant()?);
+    let mut borrowed = Vec::new();
+    for (function, SampledTerm { weights, peaks, at_start, parameters }) in &terms {
+        let (weights, parameters) = (weights.as_slice()?, by_step(parameters)?);
+        borrowed.push(Term {
+            function: &function.get().0,
+            weights,
+            peaks: *peaks,
+            at_start: *at_start,
+            parameters,
+        });
+    }
+    let (controller, hessian) = (&mpc.get().inner, hessian.map(arrays::hessian).transpose()?);
+    let mut log = match &source.log {
+        Some([x, measured, u]) => {
+            Some(Logged { x: x.as_slice()?, measured: measured.as_slice()?, u: u.as_slice()? })
         }
+        None => None,
+    };
+    let mut foreign = source.foreign.as_ref().map(Foreign);
+    let (run, failure) = released(py, || {
+        let observer =
+            foreign.as_mut().map(|f| f as &mut dyn Observer).or(log.as_mut().map(|l| l as _));
+        ClosedLoop { controller, task, plant, terms: &borrowed, hessian }
+            .run(observer, &mut interrupt(poll.as_ref()))
     })?;
+    let failure = match failure.map(PyErr::from) {
+        Some(error) if !error.is_instance(py, &helper(py, "SolveError")?) => return Err(error),
+        failure => failure.map(|error| error.into_value(py)),
+    };
+    let scores = run.scores.into_iter().map(|score| {
+        let curvature = score.curvature.map(|c| c.into_pyarray(py));
+        (score.values.into_pyarray(py), score.gradients.into_pyarray(py), curvature)
+    });
     let fields = PyDict::new(py);
     fields.set_item("x", run.x.into_pyarray(py))?;
     fields.set_item("u", run.u.into_pyarray(py))?;
@@ -186,7 +234,8 @@ pub fn run<'py>(
     fields.set_item("rmse", run.rmse)?;
     fields.set_item("gradient", run.gradient.map(|g| g.into_pyarray(py)))?;
     fields.set_item("one_sided_steps", run.one_sided_steps)?;
-    fields.set_item("_curvature", run.curvature.map(|c| c.into_pyarray(py)))?;
+    fields.set_item("_failure", failure)?;
+    fields.set_item("_scores", scores.collect::<Vec<_>>())?;
     fields.set_item("_influence", run.influence.into_pyarray(py))?;
     fields.set_item("_activity", run.activity)?;
     fields.set_item("_seconds", run.seconds.into_pyarray(py))?;

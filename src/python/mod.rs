@@ -41,6 +41,7 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
         ("parameters", limits::PARAMETERS),
         ("iterations", limits::ITERATIONS),
         ("steps", limits::STEPS),
+        ("samples", limits::SAMPLES),
         ("operations", limits::OPERATIONS),
         ("numbers", limits::NUMBERS),
         ("file_bytes", limits::FILE_BYTES),
