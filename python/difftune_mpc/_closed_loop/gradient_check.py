@@ -68,6 +68,7 @@ def check_gradient(
     entries: Any = None,
     step: float = 1e-5,
     seed: int = 0,
+    like: Any = None,
 ) -> GradientCheck:
     """Compare `rollout`'s gradient with central differences, one-sided at a bound.
 
@@ -75,7 +76,7 @@ def check_gradient(
     default). `step` is relative to the entry; one that is zero is sized by its effect.
     """
     run, step = (
-        rollout(mpc, task, loss, plant, hessian=hessian, seed=seed),
+        rollout(mpc, task, loss, plant, hessian=hessian, seed=seed, like=like),
         check.positive("step", step),
     )
     chosen = check.indices(

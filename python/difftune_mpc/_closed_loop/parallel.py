@@ -1,4 +1,4 @@
-"""Runs the tasks of an episode, in turn or through joblib."""
+"""Runs jobs, in turn or through joblib."""
 
 from __future__ import annotations
 
@@ -6,57 +6,38 @@ import copy
 import uuid
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
-from .._core import DiffMPC
 from .._support import PlantError, SolveError, check, prefixed
-from .losses import TracedLoss
-from .plants import is_native, source
-from .result import Rollout
-from .simulation import run
-from .task import SampledTask
+from .job import Job, run
+from .result import Rollout, recorded
 
 # The episodes that were left early. Threads of this process look here, and stop too.
 _abandoned: set[str] = set()
 
 
-class Job(NamedTuple):
-    """One task's run. It holds no function of the user's but the plant, so it can be pickled."""
-
-    mpc: DiffMPC
-    number: int
-    task: SampledTask
-    loss: TracedLoss
-    plant: Any
-    hessian: str | None
-    seed: int
-
-
 def _run(job: Job, episode: str, own_plant: bool) -> dict[str, Any] | Exception:
-    """The run's fields or its failure, so that the first failure does not depend on timing."""
+    """The run's fields or its error, so that the first error does not depend on timing."""
 
     def poll() -> None:
         if episode in _abandoned:
             raise CancelledError
 
     try:
-        plant = copy.deepcopy(job.plant) if own_plant else job.plant
-        return run(
-            job.mpc,
-            job.task,
-            job.loss.function,
-            source(plant, job.mpc.model, job.task, job.seed),
-            job.hessian,
-            poll,
+        fields = run(
+            job._replace(simulator=copy.deepcopy(job.simulator)) if own_plant else job, poll
         )
     except (SolveError, PlantError, ValueError) as error:
-        return prefixed(error, f"task {job.number}")
+        return prefixed(error, job.name)
+    if fields["_failure"]:
+        prefixed(fields["_failure"], job.name)
+    return fields
 
 
 def run_all(jobs: Sequence[Job], n_jobs: int | None) -> list[Rollout]:
     """Native plants share threads, on all cores by default. Python plants get processes if asked.
 
-    An enclosing `joblib.parallel_config` overrides both.
+    An enclosing `joblib.parallel_config` overrides both. A run that fails is among the results.
     """
     episode = uuid.uuid4().hex
     try:
@@ -64,14 +45,11 @@ def run_all(jobs: Sequence[Job], n_jobs: int | None) -> list[Rollout]:
     except BaseException:
         _abandoned.add(episode)
         raise
-    failures = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
-    if failures:
+    errors = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
+    if errors:
         # A broken plant must not hide behind a step that is merely rejected.
-        raise min(failures, key=lambda failure: isinstance(failure, SolveError))
-    return [
-        Rollout(job.mpc, _task=job.task, _states=job.loss.states, **fields)
-        for job, fields in zip(jobs, outcomes, strict=True)
-    ]
+        raise min(errors, key=lambda error: isinstance(error, SolveError))
+    return [recorded(job, fields) for job, fields in zip(jobs, outcomes, strict=True)]
 
 
 def _outcomes(jobs: Sequence[Job], n_jobs: int | None, episode: str) -> list[Any]:
@@ -79,7 +57,7 @@ def _outcomes(jobs: Sequence[Job], n_jobs: int | None, episode: str) -> list[Any
         return [_run(job, episode, False) for job in jobs]
     import joblib
 
-    native = is_native(jobs[0].plant)
+    native = all(job.simulator is None for job in jobs)
     prefer = "threads" if native else "processes"
     backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
     if native and isinstance(backend, joblib.parallel.ThreadingBackend):

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import DiffMPC
-from .._support import Array, Table, Tabular
+from .._support import Array, SolveError, Table, Tabular
+from .job import Job, Score
 from .task import SampledTask
 
 
@@ -38,6 +40,12 @@ class Rollout(Tabular):
     _activity: list[int]
     _seconds: Array
     _iterations: int
+    # Those of the job's terms.
+    _scores: Sequence[Score] = ()
+    # Why it ended early. Such a run has the steps before that, and an infinite loss.
+    _failure: SolveError | None = None
+    # What makes this run again, without its simulator.
+    _job: Job | None = None
 
     @property
     def t(self) -> Array:
@@ -47,13 +55,13 @@ class Rollout(Tabular):
     @property
     def x_ref(self) -> Array:
         """The reference of each state."""
-        return self._task.reference_states()
+        return self._task.reference_states()[: len(self.x)]
 
     @property
     def active(self) -> dict[str, float]:
         """For each constraint row, the share of the steps in whose plan it was active."""
         return {
-            name: n / len(self.u)
+            name: n / max(len(self.u), 1)
             for name, n in zip(self.mpc.constraint_names, self._activity, strict=True)
         }
 
@@ -63,6 +71,22 @@ class Rollout(Tabular):
             return [Table(title, [], [])]
         rows = zip(self.mpc.parameter_names, self.mpc.theta, self.gradient, strict=True)
         return [Table(title, ["parameter", "value", "gradient"], list(rows))]
+
+
+def recorded(job: Job, fields: dict[str, Any]) -> Rollout:
+    again = job._replace(simulator=None, log=fields.pop("log"))
+    return Rollout(job.mpc, _task=job.task, _states=job.loss.states, _job=again, **fields)
+
+
+def control_rate(runs: Sequence[Rollout]) -> float:
+    """The root mean square of the controls' change in a step. It is infinite if a run failed."""
+    if any(run._failure for run in runs):
+        return np.inf
+    rows = [
+        run.u if run._task.u_prev is None else np.vstack([run._task.u_prev, run.u]) for run in runs
+    ]
+    moves = np.concatenate([np.diff(u, axis=0) for u in rows])
+    return float(np.sqrt(np.sum(moves**2) / max(len(moves), 1)))
 
 
 class Details(NamedTuple):
@@ -76,30 +100,58 @@ class Details(NamedTuple):
     influence: Array
     # For each constraint row, the steps in whose plan it was active.
     activity: list[int]
+    # The steps of its task, and why it ended before those.
+    steps: int
+    failure: SolveError | None
+    # It is unknown for a run from a checkpoint, or from an earlier release.
+    job: Job | None
+    scores: Sequence[Score]
 
 
 def details_of(run: Rollout) -> Details:
-    return Details(run._repeatable, run._curvature, run._influence, run._activity)
+    return Details(
+        run._repeatable,
+        run._curvature,
+        run._influence,
+        run._activity,
+        run._task.steps,
+        run._failure,
+        run._job,
+        run._scores,
+    )
 
 
 def run_to_plain(run: Rollout) -> dict[str, Any]:
     fields = {
         name.lstrip("_"): v
         for name, v in vars(run).items()
-        if name not in ("mpc", "_task", "_curvature")
+        if name not in ("mpc", "_task", "_curvature", "_scores", "_failure", "_job")
     }
-    return fields | {"period": run._task.period, "x_ref": run.x_ref}
+    return fields | {
+        "period": run._task.period,
+        "x_ref": run._task.reference_states(),
+        "u_prev": run._task.u_prev,
+        "failure": run._failure and str(run._failure),
+    }
 
 
 def run_from_plain(mpc: DiffMPC, plain: dict[str, Any]) -> Rollout:
     """The run, with as much of its task as tables and plots need."""
     x, u = plain["x"], plain["u"]
     task = SampledTask(
-        x[0], len(u), plain["period"], (plain["x_ref"], (1, 1)), (u[:0], (1, 1)), True, []
+        x[0],
+        len(plain["x_ref"]) - 1,
+        plain["period"],
+        (plain["x_ref"], (1, 1)),
+        (u[:0], (1, 1)),
+        True,
+        [],
+        plain["u_prev"],
     )
     known = {
         name: plain[name.lstrip("_")]
         for name in Rollout.__dataclass_fields__
         if name.lstrip("_") in plain
     }
+    known["_failure"] = plain["failure"] and SolveError(plain["failure"])
     return Rollout(mpc, _task=task, _curvature=None, **known)

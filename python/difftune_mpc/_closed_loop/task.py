@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
+from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -32,10 +33,15 @@ class SampledTask(NamedTuple):
     # Where a parameter starts among the controller's values, its size, and a row for each step.
     schedules: list[tuple[int, int, Array]]
     u_prev: Array | None = None
+    # The start of states that only the plant has, by name.
+    others: dict[str, float] | None = None
 
     def reference_states(self) -> Array:
         rows, (stride, _) = self.x_ref
         return rows[np.minimum(stride * np.arange(self.steps + 1), len(rows) - 1)]
+
+    def start_of_actuators(self) -> Array:
+        return self.u_ref[0][0] if self.u_prev is None else self.u_prev
 
 
 def fingerprint_of_task(task: SampledTask) -> list[Any]:
@@ -144,7 +150,9 @@ class Task:
         given = {"x0": x0, "x_ref": x_ref, "u_ref": u_ref, "u_prev": u_prev}
         # The fields that came with labels, which are matched once the model is known.
         self._labelled = {name: kept_labels(v) for name, v in given.items() if has_labels(v)}
-        if isinstance(self.x_ref, np.ndarray) and not self._labelled:
+        # `x0` may be longer than the reference, with states that only the plant has.
+        shape = self.x_ref.shape if isinstance(self.x_ref, np.ndarray) else ()
+        if shape and shape[-1] >= len(self.x0) and not self._labelled:
             _rows("x_ref", self.x_ref, len(self.x0))
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must be a dict from names to values, got {parameters!r}")
@@ -166,10 +174,27 @@ class Task:
         return f"<Task: {self.steps} steps from {np.asarray(self.x0).tolist()}>"
 
 
-def sample_task(task: Task, mpc: DiffMPC) -> SampledTask:
+def _start(task: Task, states: Sequence[str], plant_states: Sequence[str]) -> tuple[Array, Any]:
+    """The controller's first state, and that of any further states of the plant."""
+    others = [name for name in plant_states if name not in states]
+    if not others or not set(states) <= set(plant_states):
+        return check.vector("the task's x0", task._field("x0", states), len(states)), None
+    given = vars(task).get("_labelled", {}).get("x0", task.x0)
+    if has_labels(given) and all(name in given for name in states):
+        names, given = plant_states, by_name("x0", given, plant_states, 0.0)
+    elif np.size(task.x0) == len(plant_states) and not has_labels(given):
+        names = plant_states
+    else:
+        names, given = states, task._field("x0", states)
+    start = dict(zip(names, check.vector("the task's x0", given, len(names)), strict=True))
+    x0 = check.vector("the task's x0", [start[name] for name in states])
+    return x0, {name: float(start[name]) for name in others if name in start} or None
+
+
+def sample_task(task: Task, mpc: DiffMPC, plant_states: Sequence[str] = ()) -> SampledTask:
     model, wraps = mpc.model, wraps_of(mpc)
     states, controls = model.state_names, model.control_names
-    x0 = check.vector("the task's x0", task._field("x0", states), model.nx)
+    x0, others = _start(task, states, plant_states)
     u_prev = task._field("u_prev", controls)
     u_prev = None if u_prev is None else check.vector("the task's u_prev", u_prev, model.nu)
     steps = check.integer("steps", task.steps, limit="steps")
@@ -186,17 +211,23 @@ def sample_task(task: Task, mpc: DiffMPC) -> SampledTask:
     schedules = [_schedule(task, mpc, name, period) for name in task._parameters]
     x_table, u_table = tables[key]
     return SampledTask(
-        x0, steps, period, x_table, u_table, period > model.dt / 2, schedules, u_prev
+        x0, steps, period, x_table, u_table, period > model.dt / 2, schedules, u_prev, others
     )
+
+
+def scheduled(
+    name: str, value: Any, stored: Callable[[Any], Array], steps: int, period: float
+) -> Array:
+    """A parameter's entries: one row for a constant, or one for each step."""
+    first = stored(value(0.0) if callable(value) else value)
+    later = range(1, steps if callable(value) else 1)
+    check.ensure_room(f"the schedule of {name}", 2 * len(later) * first.size)
+    return np.array([first, *(stored(value(k * period)) for k in later)])
 
 
 def _schedule(task: Task, mpc: DiffMPC, name: str, period: float) -> tuple[int, int, Array]:
     description, value = description_of(mpc), task._parameters[name]
     if description.is_tuned(name):
         raise ValueError(f"the task sets {name}, which is tunable; declare it with tune=False")
-    if callable(value):
-        size = description.find(name).value.size
-        check.ensure_room(f"the schedule of {name}", 2 * task.steps * size)
-    values = [value(k * period) for k in range(task.steps)] if callable(value) else [value]
-    rows = np.array([description.stored(name, v) for v in values])
+    rows = scheduled(name, value, partial(description.stored, name), task.steps, period)
     return description.spans[name].start, rows.shape[1], rows

@@ -9,12 +9,13 @@ from .constraints import (
     RateBounds,
     Soft,
     StateBounds,
+    rows_of,
 )
 from .costs import Cost, QuadraticCost, TrackingCost, stage_symbols
 from .description import Description
 from .deviation import state_error
-from .model import Model, dynamics_of, plain_step
-from .parameter import Parameter, parametric, unpack
+from .model import Model, compiled_dynamics, parameters_of, plain_step
+from .parameter import Parameter, parameters_in, parametric, stored_value, unpack, with_inputs
 
 __all__ = [
     "AnyConstraint",
@@ -31,10 +32,15 @@ __all__ = [
     "StateBounds",
     "TrackingCost",
     "assemble",
-    "dynamics_of",
+    "compiled_dynamics",
+    "parameters_in",
+    "parameters_of",
     "parametric",
     "plain_step",
+    "rows_of",
     "stage_symbols",
     "state_error",
+    "stored_value",
     "unpack",
+    "with_inputs",
 ]

@@ -312,3 +312,8 @@ class Constraint(_Base):
 
 
 AnyConstraint = _Base
+
+
+def rows_of(constraint: AnyConstraint, model: Model, horizon: int) -> list[Row]:
+    """The rows that hold at some stage."""
+    return constraint._build(type(constraint).__name__, model, horizon)[0]

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support import Array, check, matrix_by_name
-from .._tracing import Expr, leaves, substitute, unflatten
+from .._tracing import Expr, Scalar, leaves, substitute, unflatten
 from .model import Model
-from .parameter import Parameter, pack, unpack
+from .parameter import Parameter, stored_value, unpack
 
 
 class Description:
@@ -81,12 +81,7 @@ class Description:
             states, controls = self.model.state_names, self.model.control_names
             names = {"Q": states, "Qf": states, "C": states + controls}.get(name, controls)
             value = matrix_by_name(f"the parameter {name}", value, names, names)
-        array, shape = check.finite(f"the parameter {name}", value), parameter.value.shape
-        if parameter._per_stage and array.shape == shape[1:]:
-            array = np.broadcast_to(array, shape)
-        if np.squeeze(array).shape != np.squeeze(parameter.value).shape:
-            raise ValueError(f"the parameter {name} must have shape {shape}, got {array.shape}")
-        return pack(name, parameter._kind, array.reshape(shape))
+        return stored_value(parameter, value)
 
     def merged(self, values: Array, named: Mapping[str, Any], complete: bool) -> Array:
         """`values` with the `named` ones changed. If `complete`, all tunable ones must be named."""
@@ -116,6 +111,20 @@ class Description:
                         rows.append([*slope, -at[0]])
         table = np.reshape(rows, (-1, nu + 1))
         return table[:, :nu], table[:, nu]
+
+    def row(self, name: str, values: Array) -> Scalar:
+        """A constraint row's function at the first stage, with the parameters at `values`."""
+
+        def leaf(node: Expr) -> Scalar:
+            if node.op != "parameter":
+                return node
+            return float(values[self.spans[node.data[0].name]][node.data[1]])
+
+        for constraint in self._constraints:
+            if name in (names := [row["name"] for row in constraint["rows"]]):
+                function = unflatten(constraint["g"], list(self.parameters.values()))
+                return substitute([function[names.index(name)]], leaf, first_stage=True)[0]
+        raise KeyError(name)
 
     def _evaluate(self, g: Expr, u: Array, values: Array) -> Any:
         def leaf(node: Expr) -> float:

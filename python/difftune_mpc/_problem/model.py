@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from .._core import LIMITS, Dynamics
 from .._support import Array, by_name, check, matrix_by_name
-from .._tracing import flatten, freeze, from_casadi, symbols, trace, unflatten
+from .._tracing import Expr, flatten, freeze, from_casadi, substitute, symbols, trace, unflatten
 from . import discretise
-from .parameter import Parameter, along_stages, parameters_in, parametric
+from .parameter import Parameter, along_stages, parameters_in, parametric, with_inputs
 
 Names = Sequence[str] | None
 
@@ -60,7 +61,7 @@ class Model:
     _names: tuple[tuple[str, ...], tuple[str, ...]]
     # The length of a linear model's stage axis.
     _stages: int | None = None
-    _compiled: dict[float, Dynamics]
+    _compiled: dict[Any, str]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("make a Model with Model.continuous, .discrete, .linear or .from_casadi")
@@ -206,12 +207,16 @@ class Model:
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The next state, at the first stage and the parameters' declared values."""
-        return dynamics_of(self, self.dt).step(*self._arranged(x, u))
+        return self._dynamics.step(*self._arranged(x, u))
 
     def jacobians(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         """The derivatives `(A, B)` of `step` by `x` and by `u`."""
-        both = dynamics_of(self, self.dt).jacobian(*self._arranged(x, u))
+        both = self._dynamics.jacobian(*self._arranged(x, u))
         return both[:, : self.nx].copy(), both[:, self.nx :].copy()
+
+    @functools.cached_property
+    def _dynamics(self) -> Dynamics:
+        return compiled_dynamics(plain_step(self, self.dt), (self.nx, self.nu, 0))
 
     def _arranged(self, x: Any, u: Any) -> tuple[Any, Any]:
         return by_name("x", x, self.state_names), by_name("u", u, self.control_names)
@@ -271,17 +276,35 @@ class Model:
         return Model._from_plain, (plain, parameters), {"_stages": self._stages}
 
 
-def dynamics_of(model: Model, period: float) -> Dynamics:
-    """The compiled step over a control period, as a plant takes it."""
-    if period not in model._compiled:
-        function = json.dumps(plain_step(model, period))
-        model._compiled[period] = Dynamics(function, model.nx, model.nu)
-    return model._compiled[period]
+def parameters_of(model: Model) -> list[Parameter]:
+    return parameters_in(model._outputs())
 
 
-def plain_step(model: Model, period: float) -> dict[str, Any]:
-    """The step over a control period at the declared values, in the form that the core reads."""
-    return flatten("the model", freeze(model._over(period)), {})
+def plain_step(
+    model: Model,
+    period: float,
+    order: tuple[Sequence[int], Sequence[int]] | None = None,
+    inputs: Sequence[Parameter] = (),
+) -> str:
+    """The JSON of the step over a control period, as a plant takes it.
+
+    `order` lists the model's states and controls as they are to stand. The entries of `inputs`
+    become those of parameter 0, and other parameters keep their declared values.
+    """
+    states, controls = order or (range(model.nx), range(model.nu))
+    key = (period, tuple(states), tuple(controls), tuple(p.name for p in inputs))
+    if key not in model._compiled:
+        places = {"x": np.argsort(states).tolist(), "u": np.argsort(controls).tolist()}
+        step = substitute(
+            model._over(period)[list(states)],
+            lambda n: Expr(n.op, data=places[n.op][n.data]) if n.op in places else n,
+            first_stage=True,
+        )
+        model._compiled[key] = json.dumps(with_inputs("the model", step, inputs))
+    return model._compiled[key]
+
+
+compiled_dynamics = functools.lru_cache(maxsize=32)(Dynamics)
 
 
 def _state_space(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,17 @@ from numpy.typing import ArrayLike
 
 from .._core import LIMITS
 from .._support import Array, check, in_given_order
-from .._tracing import Expr, Scalar, Symbolic, declared, leaves, stagewise, symbolic
+from .._tracing import (
+    Expr,
+    Scalar,
+    Symbolic,
+    declared,
+    flatten,
+    leaves,
+    stagewise,
+    substitute,
+    symbolic,
+)
 
 _serial = itertools.count()
 
@@ -186,6 +196,35 @@ def parameters_in(outputs: Iterable[Scalar]) -> list[Parameter]:
     """The parameters that `outputs` read, in the order of their making."""
     found = {id(node.data[0]): node.data[0] for node in leaves(outputs) if node.op == "parameter"}
     return sorted(found.values(), key=lambda parameter: parameter._serial)
+
+
+def with_inputs(
+    name: str, outputs: Iterable[Scalar], inputs: Sequence[Parameter]
+) -> dict[str, Any]:
+    """A function's first stage in plain form. The entries of `inputs` are those of parameter 0."""
+    sizes = [0, *itertools.accumulate(p._stored.size for p in inputs)]
+    starts = {id(p): start for p, start in zip(inputs, sizes, strict=False)}
+
+    def leaf(node: Expr) -> Scalar:
+        if node.op != "parameter":
+            return node
+        parameter, entry = node.data
+        if id(parameter) not in starts:
+            return float(parameter._stored[entry])
+        return Expr("parameter", data=(None, starts[id(parameter)] + entry))
+
+    return flatten(name, substitute(outputs, leaf, first_stage=True), {id(None): 0})
+
+
+def stored_value(parameter: Parameter, value: Any) -> Array:
+    """A new value as the core stores it. One stage's value stands for all stages."""
+    name, shape = parameter.name, parameter.value.shape
+    array = check.finite(f"the parameter {name}", value)
+    if parameter._per_stage and array.shape == shape[1:]:
+        array = np.broadcast_to(array, shape)
+    if np.squeeze(array).shape != np.squeeze(parameter.value).shape:
+        raise ValueError(f"the parameter {name} must have shape {shape}, got {array.shape}")
+    return pack(name, parameter._kind, array.reshape(shape))
 
 
 def check_stage_axis(name: str, length: int, allowed: Iterable[int], horizon: int) -> None:

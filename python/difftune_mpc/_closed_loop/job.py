@@ -1,0 +1,108 @@
+"""All that one run needs, as plain data, and the run itself."""
+
+from __future__ import annotations
+
+import functools
+import json
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._controller import at_period
+from .._core import DiffMPC, Dynamics
+from .._core import Loss as CompiledLoss
+from .._core import run as run_loop
+from .._problem import compiled_dynamics, with_inputs
+from .._support import Array
+from .losses import TracedLoss
+from .sampled_plant import NOTHING, SampledPlant
+from .simulator import Guarded
+from .task import SampledTask
+
+
+class Term(NamedTuple):
+    """A function of each step, of which a run reports the sum or the peaks."""
+
+    # The JSON of the function.
+    function: str
+    # One for each step, or none for ones. A step of weight zero is left out.
+    weights: Array = NOTHING
+    peaks: bool = False
+    # Whether it reads the state before the step, and not the one after.
+    at_start: bool = False
+    parameters: Array = np.zeros((0, 0))
+    # The place of the spec that it belongs to.
+    spec: int = 0
+
+    @classmethod
+    def of(
+        cls, expression: Any, weights: Array = NOTHING, inputs: Iterable[Any] = (), **fields: Any
+    ) -> Term:
+        return cls(
+            json.dumps(with_inputs("a spec", [expression, 0.0], list(inputs))), weights, **fields
+        )
+
+
+class Score(NamedTuple):
+    """A term's sum, or its peak in each stretch of the run, with a gradient for each value."""
+
+    values: Array
+    gradients: Array
+    curvature: Array | None
+
+
+class Job(NamedTuple):
+    """It holds no function of the user's but the simulator, so it can be pickled."""
+
+    mpc: DiffMPC
+    task: SampledTask
+    loss: TracedLoss
+    # The sensitivities pass through it. It gives the states too, unless a simulator or a log does.
+    plant: SampledPlant
+    seed: int = 0
+    hessian: str | None = None
+    terms: tuple[Term, ...] = ()
+    simulator: Any = None
+    # The true states, the measured ones and the controls.
+    log: tuple[Array, Array, Array] | None = None
+    # What error messages call it.
+    name: str = ""
+
+
+class Source(NamedTuple):
+    """Where the states come from, as the core reads it."""
+
+    dynamics: Dynamics
+    plant: SampledPlant
+    noise: list[Array]
+    log: tuple[Array, Array, Array] | None
+    foreign: Guarded | None
+
+
+_compiled = functools.lru_cache(maxsize=64)(CompiledLoss)
+
+
+def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
+    """The fields of a `Rollout` that the run itself produces. A `SolveError` is one of them."""
+    model, task, plant = job.mpc.model, job.task, job.plant
+    native = job.simulator is None and job.log is None
+    foreign = (
+        None
+        if job.simulator is None
+        else Guarded(job.simulator, task.x0, job.seed, model.state_names)
+    )
+    noise = plant.noise(task.steps, job.seed) if native else [NOTHING, NOTHING]
+    source = Source(compiled_dynamics(plant.step, plant.sizes), plant, noise, job.log, foreign)
+    terms = [
+        (_compiled(term.function, (model.nx, model.nu, term.parameters.shape[1])), term)
+        for term in (Term(job.loss.function), *job.terms)
+    ]
+    fields = run_loop(at_period(job.mpc, task.period), task, terms, source, job.hessian, poll)
+    loss, *scores = (Score(*score) for score in fields["_scores"])
+    return fields | {
+        "_repeatable": native and not plant.is_noisy(),
+        "_curvature": loss.curvature,
+        "_scores": scores,
+        "log": (fields["x"], np.array(foreign.measured), fields["u"]) if foreign else job.log,
+    }

@@ -1,0 +1,243 @@
+"""What the real machine may be like."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._problem import Model, Parameter, parameters_of, stored_value
+from .._support import Array, by_name, check, has_labels, in_given_order
+
+
+@dataclass(frozen=True)
+class Range:
+    """Any number from `low` to `high`. In a `Plant`, it makes that a family."""
+
+    __module__ = "difftune_mpc"
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        for name in ("low", "high"):
+            value = check.finite(f"{name} of a Range", getattr(self, name))
+            if value.ndim:
+                raise TypeError(f"{name} of a Range must be a number; use a list of Ranges")
+            object.__setattr__(self, name, float(value))
+        if self.low > self.high:
+            raise ValueError(f"the Range is reversed: low {self.low} is above high {self.high}")
+
+
+def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy of nested lists and dicts, with each `Range` and `Parameter` in it changed."""
+    if isinstance(value, Range | Parameter):
+        return change(value)
+    if isinstance(value, Mapping):
+        return {name: mapped(part, change) for name, part in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [mapped(part, change) for part in value]
+    return value if callable(value) else copy.copy(value)
+
+
+def lowest(value: Any) -> Any:
+    """With each `Range` at its low end, and each `Parameter` at its declared value."""
+    return mapped(value, lambda part: part.low if isinstance(part, Range) else part.value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{name!r}: {_text(part)}" for name, part in value.items()) + "}"
+    if isinstance(value, Range):
+        return f"Range({value.low:.4g}, {value.high:.4g})"
+    if isinstance(value, list | np.ndarray) and np.ndim(lowest(value)):
+        return f"[{', '.join(map(_text, value))}]"
+    return (
+        "<schedule>"
+        if callable(value)
+        else f"{value:.4g}"
+        if isinstance(value, Real)
+        else repr(value)
+    )
+
+
+def _setting(name: str, doc: str) -> Any:
+    return property(lambda self: mapped(self._settings()[name], lambda part: part), doc=doc)
+
+
+class Plant:
+    """The real machine: a model behind its actuators, with noise. Its gradient is exact.
+
+    A control waits `round(delay / period)` steps, passes through a first-order `lag` (both in
+    seconds) and is multiplied by `gain`. `lag` and `gain` are one number, or one for each control.
+    Without a `model`, it is the controller's own; one with more states is matched by name.
+    `parameters` are the model's true values by name, each a constant or a function of time.
+
+    The noise is Gaussian, with these standard deviations for all states or for each. Process noise
+    is added to the state after each step, and measurement noise to what the controller sees.
+
+    With a `Range` in place of any number, this is a family of plants.
+    """
+
+    __module__ = "difftune_mpc"
+    _delay: Any = 0.0
+    _lag: Any = 0.0
+    _gain: Any = 1.0
+    _parameters: Mapping[str, Any] = MappingProxyType({})
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        delay: Any = 0,
+        lag: Any = 0,
+        gain: Any = 1,
+        parameters: Mapping[str, Any] | None = None,
+        process_noise: Any = 0,
+        measurement_noise: Any = 0,
+    ) -> None:
+        self._model = None if model is None else check.instance("model", model, Model)
+        if not isinstance(parameters, Mapping | None):
+            raise TypeError(f"parameters must be a dict from names to values, got {parameters!r}")
+        given = [delay, lag, gain, parameters or {}, [process_noise, measurement_noise]]
+        self._delay, self._lag, self._gain, self._parameters, self._noise = mapped(
+            given, lambda part: part
+        )
+        check.positive("delay", lowest(delay), or_zero=True)
+        for name in ("lag", "gain", "process_noise", "measurement_noise"):
+            least = check.vector(name, in_given_order(lowest(self._settings()[name])))
+            if name != "gain" and (least < 0).any():
+                raise ValueError(f"{name} must not be negative, got {least}")
+        if model is not None:
+            self._for_controls(model.control_names)
+            self._for_states("process_noise", model.state_names, model.state_names)
+            for parameter, value in self._true_values(model):
+                stored_value(parameter, value(0.0) if callable(value) else value)
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "delay": self._delay,
+            "lag": self._lag,
+            "gain": self._gain,
+            "parameters": self._parameters,
+            "process_noise": self._noise[0],
+            "measurement_noise": self._noise[1],
+        }
+
+    @property
+    def model(self) -> Model | None:
+        return self._model
+
+    delay = _setting("delay", "In seconds.")
+    lag = _setting("lag", "The actuators' time constant, in seconds.")
+    gain = _setting("gain", "The factor on each control.")
+    parameters = _setting("parameters", "The true values by name.")
+    process_noise = _setting("process_noise", "Standard deviations per step.")
+    measurement_noise = _setting("measurement_noise", "Standard deviations.")
+
+    def __repr__(self) -> str:
+        usual = {"gain": "1", "parameters": "{}"}
+        texts = {name: _text(value) for name, value in self._settings().items()}
+        shown = [f"{name}={text}" for name, text in texts.items() if text != usual.get(name, "0")]
+        return f"Plant({', '.join(['<Model>'] * (self._model is not None) + shown)})"
+
+    def sample(self, n: int, seed: int = 0) -> list[Plant]:
+        """`n` fixed plants that cover the family evenly: one in each `n`-th of every `Range`.
+
+        The first has the most delay, lag and gain at once, which is where a loop turns unstable.
+        """
+        from scipy.stats import qmc
+
+        n, rng = (
+            check.integer("n", n, limit="samples"),
+            np.random.default_rng(check.integer("seed", seed, least=0)),
+        )
+        with warnings.catch_warnings():
+            # Sobol's points are even only in powers of two. Their ranks are so in any number.
+            warnings.filterwarnings("ignore", "The balance properties")
+            points = qmc.Sobol(max(count_ranges(self), 1), seed=rng).random(n)
+        ranks, within = points.argsort(axis=0).argsort(axis=0), rng.random(points.shape)
+        if n > 1:
+            # Tuning goes to the edge of what its samples bear, so they must reach the family's.
+            harsh = len(_ranges([self._delay, self._lag, self._gain]))
+            for column in ranks.T[:harsh]:
+                column[column == n - 1], column[0] = column[0], n - 1
+            within = np.select([ranks == 0, ranks == n - 1], [within / 20, 1 - within / 20], within)
+        shares = (ranks + within) / n
+        return [self._at(iter(row)) for row in shares.tolist()]
+
+    def _at(self, shares: Iterator[float]) -> Plant:
+        def drawn(part: Any) -> Any:
+            return (
+                part.low + next(shares) * (part.high - part.low)
+                if isinstance(part, Range)
+                else part
+            )
+
+        return Plant(self._model, **mapped(self._settings(), drawn))
+
+    def _for_controls(self, names: tuple[str, ...]) -> list[Array]:
+        """The lag and the gain of each control."""
+        return [
+            _each(name, by_name(name, lowest(value), names, usual), len(names), "controls")
+            for name, value, usual in (("lag", self._lag, 0.0), ("gain", self._gain, 1.0))
+        ]
+
+    def _for_states(self, name: str, own: tuple[str, ...], wanted: tuple[str, ...]) -> Array:
+        """The noise on the `wanted` states. It is given for those, or for the model's `own`."""
+        value = lowest(self._settings()[name])
+        names = own if has_labels(value) or np.size(value) == len(own) else wanted
+        noise = _each(name, by_name(name, value, names, 0.0), len(names), "states")
+        return noise[[names.index(state) for state in wanted]]
+
+    def _true_values(self, model: Model) -> list[tuple[Parameter, Any]]:
+        known = (
+            {parameter.name: parameter for parameter in parameters_of(model)}
+            if self._parameters
+            else {}
+        )
+        for name in self._parameters:
+            check.choice("parameter of the plant's model", name, list(known))
+        return [(known[name], lowest(value)) for name, value in self._parameters.items()]
+
+
+def _each(name: str, value: Any, count: int, what: str) -> Array:
+    array = check.vector(name, value)
+    if array.size not in (1, count):
+        raise ValueError(
+            f"{name} must be one number, or have shape ({count},) like the {what}, got "
+            f"{array.shape}"
+        )
+    return np.array(np.broadcast_to(array, count))
+
+
+def _ranges(value: Any) -> list[Range]:
+    found: list[Any] = []
+    mapped(value, found.append)
+    return [part for part in found if isinstance(part, Range)]
+
+
+def count_ranges(plant: Plant) -> int:
+    return len(_ranges(plant._settings()))
+
+
+class NoisyPlant(Plant):
+    """A `Plant` that differs from its model by noise alone."""
+
+    __module__ = "difftune_mpc"
+
+    def __init__(
+        self, model: Model, process_noise: ArrayLike = 0.0, measurement_noise: ArrayLike = 0.0
+    ) -> None:
+        check.instance("model", model, Model)
+        super().__init__(model, process_noise=process_noise, measurement_noise=measurement_noise)
+        self._for_states("measurement_noise", model.state_names, model.state_names)

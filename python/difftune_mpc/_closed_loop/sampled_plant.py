@@ -1,0 +1,127 @@
+"""A plant as the core reads it, for one controller and one task."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem import Model, Parameter, plain_step, stored_value
+from .._support import Array, check
+from .plant import NoisyPlant, Plant, count_ranges, lowest
+from .task import SampledTask, scheduled
+
+NOTHING: Array = np.zeros(0)
+
+
+class SampledPlant(NamedTuple):
+    """The controller's states come first. It holds no function, so it can be pickled."""
+
+    # The JSON of the step, and the number of its states, controls and entries of parameters.
+    step: str
+    sizes: tuple[int, int, int]
+    # In steps.
+    delay: int
+    # The share of the way to its control that each actuator covers in a step.
+    blend: Array
+    gain: Array
+    # The start of the states that the controller lacks, and of the actuators.
+    hidden: Array
+    u_start: Array
+    # A row for each step; the last is held.
+    parameters: Array
+    process_noise: Array
+    measurement_noise: Array
+    # Added to what the model gets at the first step.
+    kick: Array = NOTHING
+
+    def is_noisy(self) -> bool:
+        return bool(self.process_noise.any() or self.measurement_noise.any())
+
+    def noise(self, steps: int, seed: int) -> list[Array]:
+        if not self.is_noisy():
+            return [NOTHING, NOTHING]
+        check.ensure_room(f"the noise of {steps} steps", 3 * (steps + 1) * self.sizes[0])
+        pairs = zip(
+            (self.process_noise, self.measurement_noise),
+            np.random.default_rng(seed).spawn(2),
+            strict=True,
+        )
+        return [
+            s * rng.standard_normal((steps + 1, len(s))) if s.any() else NOTHING for s, rng in pairs
+        ]
+
+
+def _order(what: str, own: Sequence[str], wanted: Sequence[str], loose: bool) -> list[int]:
+    """The places among the plant's `own` names of the `wanted` ones, and then of the rest."""
+    missing = [name for name in wanted if name not in own]
+    if not missing and (what == "states" or len(own) == len(wanted)):
+        return [own.index(name) for name in (*wanted, *(n for n in own if n not in wanted))]
+    unnamed = any(name[1:] == str(len(own) - 1) for name in (own[-1], wanted[-1]))
+    if len(own) == len(wanted) and (loose or unnamed):
+        return list(range(len(own)))
+    raise ValueError(
+        f"the plant has {len(own)} {what}, {list(own)}, but the controller's model has "
+        f"{list(wanted)}" + f"; it lacks {missing}" * bool(missing)
+    )
+
+
+def joined_rows(tables: Sequence[Array]) -> Array:
+    """Tables side by side, each with its last row held."""
+    count = max(map(len, tables), default=0)
+    return np.hstack(
+        [np.zeros((count, 0)), *(t[np.minimum(np.arange(count), len(t) - 1)] for t in tables)]
+    )
+
+
+def true_rows(plant: Plant, model: Model, task: SampledTask) -> dict[Parameter, Array]:
+    """The entries of each parameter that the plant sets, with a row for each step or for all."""
+    return {
+        p: scheduled(p.name, value, partial(stored_value, p), task.steps, task.period)
+        for p, value in plant._true_values(plant.model or model)
+    }
+
+
+def sample_plant(given: Plant | Model | None, model: Model, task: SampledTask) -> SampledPlant:
+    plant = given if isinstance(given, Plant) else Plant(given)
+    if count_ranges(plant):
+        raise ValueError(
+            f"{plant} is a family, but one plant is needed here; take one of its .sample(n), or "
+            "pass it to tune or assess"
+        )
+    # A bare model of the controller's size needs none of its names.
+    own, loose = plant.model or model, isinstance(given, Model | NoisyPlant)
+    states = _order("states", own.state_names, model.state_names, loose)
+    controls = _order("controls", own.control_names, model.control_names, loose)
+    names = tuple(own.state_names[i] for i in states)
+    lag, gain = (part[controls] for part in plant._for_controls(own.control_names))
+    rows = true_rows(plant, model, task)
+    parameters = joined_rows(list(rows.values()))
+    with np.errstate(divide="ignore", over="ignore"):
+        blend = -np.expm1(-task.period / lag)
+    return SampledPlant(
+        plain_step(own, task.period, (states, controls), list(rows)),
+        (own.nx, own.nu, parameters.shape[1]),
+        round(min(float(lowest(plant.delay)) / task.period, task.steps)),
+        blend,
+        gain,
+        np.array([(task.others or {}).get(name, 0.0) for name in names[model.nx :]]),
+        task.start_of_actuators().copy(),
+        parameters,
+        plant._for_states("process_noise", own.state_names, names),
+        plant._for_states("measurement_noise", own.state_names, names[: model.nx]),
+    )
+
+
+def towards_model(
+    plant: SampledPlant, share: float, model: Model, task: SampledTask
+) -> SampledPlant:
+    """With this share of the delay, the lag and the gain's error. At 0, the model and the noise."""
+    if not share:
+        return sample_plant(None, model, task)._replace(measurement_noise=plant.measurement_noise)
+    blend = 1 - (1 - plant.blend) ** (1 / share)
+    return plant._replace(
+        delay=int(share * plant.delay), blend=blend, gain=1 + share * (plant.gain - 1)
+    )

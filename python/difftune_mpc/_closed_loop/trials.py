@@ -1,0 +1,128 @@
+"""From what a user passes as tasks and plants to a job for each run."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from .._core import DiffMPC
+from .._problem import Model, plain_step
+from .._support import check
+from .job import Job
+from .losses import traced_loss
+from .plant import NoisyPlant, Plant, count_ranges
+from .sampled_plant import sample_plant
+from .simulator import check_simulator, settings_of
+from .task import Task, fingerprint_of_task, sample_task
+
+
+def _is_native(plant: Any) -> bool:
+    return isinstance(plant, Model | Plant | None)
+
+
+def is_several(plant: Any) -> bool:
+    """Whether this is a list of plants or a family."""
+    return isinstance(plant, list | tuple) or (isinstance(plant, Plant) and count_ranges(plant) > 0)
+
+
+def listed_plants(plant: Any, samples: int, seed: int) -> list[Any]:
+    """The plants, with each family's samples in its place."""
+    samples = check.integer("samples", samples, limit="samples")
+    listed = plant if isinstance(plant, list | tuple) else [plant]
+    if not listed:
+        raise ValueError("plant is an empty list; give at least one, or None for the model")
+    return [
+        one
+        for each in listed
+        for one in (
+            each.sample(samples, seed) if isinstance(each, Plant) and is_several(each) else [each]
+        )
+    ]
+
+
+def listed_tasks(tasks: Any) -> list[Task]:
+    listed = list(tasks) if isinstance(tasks, Iterable) else [tasks]
+    if not listed:
+        raise ValueError("tasks is empty; at least one Task is needed")
+    return [check.instance("each of tasks", task, Task) for task in listed]
+
+
+def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = None) -> Job:
+    """The run on one plant. For a log, that is `like` alone."""
+    model = check.instance("mpc", mpc, DiffMPC).model
+    if isinstance(plant, list | tuple):
+        raise TypeError("plant is a list, but one plant is needed here; tune and assess take lists")
+    if not _is_native(like):
+        raise TypeError(f"like must be a Plant or a Model, got {like!r}")
+    if _is_native(plant) and like is not None:
+        raise ValueError(
+            "like is for a simulator or a log; a Plant or a Model has its own gradient"
+        )
+    native, simulator = (plant, None) if _is_native(plant) else (like, plant)
+    own = (native.model if isinstance(native, Plant) else native) or model
+    sampled = sample_task(check.instance("task", task, Task), mpc, own.state_names)
+    if simulator is not None:
+        check_simulator(simulator, sampled.period)
+    return Job(
+        mpc,
+        sampled,
+        traced_loss(loss, model),
+        sample_plant(native, model, sampled),
+        simulator=simulator,
+    )
+
+
+class Trials(NamedTuple):
+    """Each task on each plant: the first plant's runs, then the second's."""
+
+    jobs: list[Job]
+    # The plant of each job.
+    plants: list[Any]
+    tasks: int
+
+    @classmethod
+    def of(
+        cls,
+        mpc: DiffMPC,
+        tasks: Sequence[Task],
+        loss: Any,
+        plants: Sequence[Any],
+        like: Any,
+        seed: int,
+    ) -> Trials:
+        jobs: list[Job] = []
+        mixed = not all(map(_is_native, plants))
+        for j, plant in enumerate(plants):
+            for i, task in enumerate(tasks):
+                job = job_for(mpc, task, loss, plant, None if mixed and _is_native(plant) else like)
+                name = f"task {i}" + f" on plant {j}" * (len(plants) > 1)
+                jobs.append(job._replace(seed=seed + len(jobs), name=name))
+        return cls(jobs, [plant for plant in plants for _ in tasks], len(tasks))
+
+    def fingerprints(self, like: Any) -> dict[str, Any]:
+        """What tells these runs from others, by name."""
+        first, plants = self.jobs[0], self.plants[:: self.tasks]
+        parts = [
+            _fingerprint(plant, self.jobs[j * self.tasks :][: self.tasks])
+            for j, plant in enumerate(plants)
+        ]
+        return {
+            "tasks": [fingerprint_of_task(job.task) for job in self.jobs[: self.tasks]],
+            "loss": first.loss.function,
+            **(parts[0] if len(parts) == 1 else {"plant": parts}),
+            **({} if like is None else {"like": [job.plant for job in self.jobs]}),
+        }
+
+
+def _fingerprint(plant: Any, jobs: Sequence[Job]) -> dict[str, Any]:
+    """The forms for a model, with or without noise, are those that checkpoints have always had."""
+    if isinstance(plant, NoisyPlant):
+        noise = [check.vector("noise", part) for part in plant._noise if not isinstance(part, dict)]
+        if len(noise) == 2:
+            return {"plant": [_fingerprint(plant.model, jobs)["plant"], noise]}
+    if isinstance(plant, Model):
+        return {"plant": [plant.dt, json.loads(plain_step(plant, plant.dt))]}
+    return (
+        {"plant": [job.plant for job in jobs]} if isinstance(plant, Plant) else settings_of(plant)
+    )
