@@ -38,7 +38,7 @@ def test_links_lead_to_files():
 
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text()
-    modules = [dm, dm.systems, dm.scenarios, dm.trajectories, dm.plots, dm.rotorpy]
+    modules = [dm, dm.systems, dm.specs, dm.scenarios, dm.trajectories, dm.plots, dm.rotorpy]
     assert not [name for module in modules for name in module.__all__ if name not in reference]
 
 

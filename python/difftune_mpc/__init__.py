@@ -4,13 +4,16 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import _former, scenarios, systems, trajectories
+from . import _former, scenarios, specs, systems, trajectories
 from ._closed_loop import (
     Loss,
     NoisyPlant,
+    Plant,
+    Range,
     Rollout,
     Task,
     TrackingLoss,
+    assess,
     check_gradient,
     replay,
     rollout,
@@ -54,10 +57,12 @@ __all__ = [
     "Model",
     "NoisyPlant",
     "Parameter",
+    "Plant",
     "PlantError",
     "PolicySearch",
     "Projection",
     "QuadraticCost",
+    "Range",
     "RateBounds",
     "Rollout",
     "Soft",
@@ -72,11 +77,13 @@ __all__ = [
     "TuningResult",
     "__version__",
     "acados_weights",
+    "assess",
     "check_gradient",
     "read_log",
     "replay",
     "rollout",
     "scenarios",
+    "specs",
     "systems",
     "trajectories",
     "tune",

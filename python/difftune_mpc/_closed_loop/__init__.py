@@ -1,10 +1,14 @@
 """Tasks, losses and plants, and a controller's runs on them."""
 
+from .assessment import assess
 from .figures import controls, draw_comparison, polytope, trajectory
 from .gradient_check import check_gradient
-from .losses import Loss, TracedLoss, TrackingLoss, traced_loss
-from .parallel import Job, run_all
-from .plants import NoisyPlant, Simulator, Source, fingerprint, is_native
+from .job import Job, Source, Term
+from .limit import Limit, limits_of, table_of
+from .losses import Loss, TrackingLoss
+from .margins import Loop, delay_margin, delay_text
+from .parallel import run_all
+from .plant import NoisyPlant, Plant, Range
 from .reference import (
     QUADROTOR_STATES,
     Interpolated,
@@ -13,33 +17,64 @@ from .reference import (
     is_trajectory,
     quadrotor_state,
 )
-from .result import Rollout, details_of, run_from_plain, run_to_plain
+from .result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
+from .sampled_plant import SampledPlant, towards_model
 from .simulation import replay, rollout
-from .task import SampledTask, Task, fingerprint_of_task, sample_task
+from .simulator import Simulator
+from .specs import (
+    ControlNorm,
+    Custom,
+    Keep,
+    Response,
+    Spec,
+    fingerprint_of_spec,
+    listed_specs,
+    with_specs,
+)
+from .task import SampledTask, Task
+from .trials import Trials, is_several, listed_plants, listed_tasks
 
 __all__ = [
     "QUADROTOR_STATES",
+    "ControlNorm",
+    "Custom",
     "Interpolated",
     "Job",
+    "Keep",
+    "Limit",
+    "Loop",
     "Loss",
     "NoisyPlant",
+    "Plant",
+    "Range",
+    "Response",
     "Rollout",
+    "SampledPlant",
     "SampledTask",
     "Simulator",
     "Source",
+    "Spec",
     "Task",
-    "TracedLoss",
+    "Term",
     "TrackingLoss",
     "Trajectory",
+    "Trials",
     "as_state_reference",
+    "assess",
     "check_gradient",
+    "control_rate",
     "controls",
+    "delay_margin",
+    "delay_text",
     "details_of",
     "draw_comparison",
-    "fingerprint",
-    "fingerprint_of_task",
-    "is_native",
+    "fingerprint_of_spec",
+    "is_several",
     "is_trajectory",
+    "limits_of",
+    "listed_plants",
+    "listed_specs",
+    "listed_tasks",
     "polytope",
     "quadrotor_state",
     "replay",
@@ -47,7 +82,8 @@ __all__ = [
     "run_all",
     "run_from_plain",
     "run_to_plain",
-    "sample_task",
-    "traced_loss",
+    "table_of",
+    "towards_model",
     "trajectory",
+    "with_specs",
 ]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._controller import description_of, values_of
-from .._support import LIMIT, axes, check, labelled, legend, new_figure
+from .._support import LIMIT, Array, axes, check, labelled, legend, new_figure
+from .limit import Limit
 from .result import Rollout
 
 
@@ -129,3 +130,65 @@ def draw_comparison(runs: Mapping[str, Rollout], states_part: Any, controls_part
         controls(runs, grid[:nu])
         for spare in grid[nu:]:
             spare.set_axis_off()
+
+
+def _band(ax: Any, runs: Sequence[Rollout], state: int) -> None:
+    whole = [run for run in runs if run._failure is None]
+    task, values = runs[0]._task, np.array([run.x[:, state] for run in whole])
+    t, reference = task.period * np.arange(task.steps + 1), task.reference_states()[:, state]
+    if whole:
+        ax.fill_between(
+            t, values.min(axis=0), values.max(axis=0), alpha=0.35, linewidth=0, label="all runs"
+        )
+        ax.plot(t, np.median(values, axis=0), linewidth=1, label="median")
+    ax.plot(t, reference, "k--", linewidth=1, label="reference")
+    failed = [run for run in runs if run._failure]
+    # A run that blew up would flatten the others.
+    low, high = ax.get_ylim()
+    for n, run in enumerate(failed):
+        shown = (
+            np.clip(run.x[:, state], 2 * low - high, 2 * high - low) if whole else run.x[:, state]
+        )
+        ax.plot(
+            run.t,
+            shown,
+            "C3",
+            linewidth=0.7,
+            marker="x",
+            markevery=[-1],
+            label="" if n else "failed",
+        )
+    ax.set_ylabel(runs[0].mpc.model.state_names[state])
+
+
+def _strip(ax: Any, name: str, each: Array, limit: Limit | None) -> None:
+    """A dot for each run. One that failed is a cross at the right edge."""
+    heights, good = np.linspace(0.1, 0.9, len(each) + 2)[1:-1], each < np.inf
+    ax.plot(each[good], heights[good], ".", alpha=0.7)
+    if not good.all():
+        ax.plot(np.full((~good).sum(), 0.98), heights[~good], "C3x", transform=ax.transAxes)
+    if limit:
+        ax.axvline(limit.at_most, **LIMIT | {"color": "C3"}, label="limit")
+        if limit.is_mean and good.all():
+            ax.axvline(limit.value, linewidth=1, label="all runs")
+        name += ": not met" if limit.excess else ": met"
+        legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.set(yticks=[], ylim=(0, 1))
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_title(name, fontsize="medium")
+
+
+def draw_assessment(runs: Sequence[Rollout], rmse: Array, limits: Sequence[Limit]) -> Any:
+    states = runs[0]._states[:4]
+    figure = new_figure((11, max(3.6, 1.6 * len(states), 1.4 * (1 + len(limits)))))
+    left, right = figure.subfigures(1, 2, width_ratios=[3, 2])
+    panels = left.subplots(len(states), sharex=True, squeeze=False)[:, 0]
+    for ax, state in zip(panels, states, strict=True):
+        _band(ax, runs, state)
+    panels[-1].set_xlabel("time (s)")
+    legend(panels[0], ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    strips = right.subplots(1 + len(limits), squeeze=False)[:, 0]
+    _strip(strips[0], "RMSE of each run", rmse, None)
+    for ax, limit in zip(strips[1:], limits, strict=True):
+        _strip(ax, limit.name, limit.each, limit)
+    return figure

@@ -1,0 +1,114 @@
+"""The report's figures against NumPy on the runs, and its margins against python-control."""
+
+import control
+import difftune_mpc as dm
+import numpy as np
+import pytest
+from independent import assert_close
+
+CART = dm.systems.double_integrator(0.1)
+MPC = dm.DiffMPC(CART, 10, dm.TrackingCost([10, 0.1], 0.1))
+
+
+def printed(report, name):
+    (line,) = [line for line in str(report).splitlines() if line.lstrip().startswith(name)]
+    return float(line.removeprefix(f"  {name}").split()[0])
+
+
+def test_each_spec_has_the_value_that_the_runs_show():
+    task, plants = dm.Task([0, 0], [1, 0], 50, 0.1), dm.Plant(lag=dm.Range(0, 0.1)).sample(3)
+    runs = [dm.rollout(MPC, task, plant=plant) for plant in plants]
+    x, u = np.array([run.x for run in runs]), np.array([run.u for run in runs])
+    wanted = {
+        dm.specs.control_rate(9): np.sqrt(np.mean(np.diff(u, axis=1) ** 2)),
+        dm.specs.effort(9): np.sqrt(np.mean((u - 0.1) ** 2)),
+        dm.specs.overshoot("p", 9): x[..., 0].max() - 1,
+        dm.specs.settling("p", 9, 1.5): np.abs(x[:, 15:, 0] - 1).max(),
+        dm.specs.keep(dm.StateBounds(upper={"v": 1})): x[..., 1].max() - 1,
+        dm.specs.custom(lambda x, u, x_ref, u_ref: -u, 9): -u.min(),
+    }
+    report = dm.assess(MPC, task, plant=plants, require=list(wanted))
+    for spec, value in wanted.items():
+        assert printed(report, spec.name) == pytest.approx(value, rel=1e-3)
+    assert_close(report.rmse, [run.rmse for run in runs], 1e-12)
+    assert report.control_rate == pytest.approx(next(iter(wanted.values())))
+    assert (report.met, report.failures) == (False, 0)
+    assert "NOT MET" in report._repr_html_()
+    band = report.plot().subfigs[0].axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == x[..., 0].max()
+
+
+def test_each_step_of_a_reference_is_judged_in_its_own_direction():
+    task = dm.Task([0, 0], lambda t: [1 if t < 4.95 else -2, 0], 100)
+    x = dm.rollout(MPC, task).x[:, 0]
+    report = dm.assess(MPC, task, require=[dm.specs.overshoot(0, 9), dm.specs.settling(0, 9, 2)])
+    assert printed(report, "overshoot(0)") == pytest.approx(-2 - x.min(), rel=1e-3)
+    late = max(np.abs(x[20:40] - 1).max(), np.abs(x[70:] + 2).max())
+    assert printed(report, "settling(0, within 2 s)") == pytest.approx(late, rel=1e-3)
+
+
+def test_a_run_that_fails_is_counted_and_shown():
+    limits = [dm.ControlBounds(-1, 1), dm.StateBounds(upper={"p": 1.1})]
+    mpc = dm.DiffMPC(CART, 20, dm.TrackingCost([10, 1], 0.1), limits)
+    plants = [dm.Plant(), dm.Plant(delay=0.5)]
+    report = dm.assess(mpc, dm.Task([0, 0], [1, 0], 50), plant=plants, require=dm.specs.effort(9))
+    assert np.isinf(report.rmse).tolist() == [False, True]
+    assert (report.failures, report.met, report.control_rate, report.delay_margin) == (
+        1,
+        False,
+        np.inf,
+        0,
+    )
+    for text in ("1 failed: RMSE inf", "infeasible", "Worst plant: Plant(delay=0.5)"):
+        assert text in str(report)
+    assert report.plot().axes
+
+
+@pytest.mark.parametrize(
+    ("A", "dt", "Q", "reference"),
+    [
+        ([[0, 1], [0, -0.05]], 0.1, [10, 1], [1, 0]),
+        ([[0, 1], [0, -0.05]], 0.01, [1, 1], [0, 0]),
+        ([[0, 1], [9, 0]], 0.02, [100, 1], [0.1, 0]),
+        ([[0, 1], [-4, -0.2]], 0.05, [5, 1], lambda t: [np.sin(t), np.cos(t)]),
+    ],
+)
+def test_margins_are_python_controls_on_a_linear_loop(A, dt, Q, reference):
+    model = dm.Model.linear(A, [0, 1], dt, continuous=True)
+    mpc = dm.DiffMPC(model, 30, dm.TrackingCost(Q, 0.1))
+    gain = -mpc.solve([0, 0]).jacobian().du0_dx0
+    loop = control.ss(*model.jacobians([0, 0], 0), gain, 0, dt)
+    response = control.frd(loop, np.geomspace(1e-3, np.pi / dt, 3000)[:-1], smooth=True)
+    _, phases, _, _, crossings, _ = control.stability_margins(response, returnall=True)
+    report = dm.assess(mpc, dm.Task([0, 0], reference, 200))
+    delay = min(np.radians(phases % 360) / crossings)
+    assert delay - dt - 0.02 * delay < report.delay_margin <= delay
+    # These loops cross the negative axis at the two ends of the frequencies.
+    low, high = (
+        -1 / loop(z).real if abs(z - max(loop.poles().real)) > 1e-9 else 0 for z in (1, -1)
+    )
+    assert report.gain_margin == pytest.approx((max(low, 0), high), rel=0.03)
+
+
+def test_a_simulator_has_margins_when_asked():
+    class Simulator:
+        def reset(self, x0, seed):
+            self.x = x0
+            return x0
+
+        def step(self, u):
+            self.x = CART.step(self.x, u)
+            return self.x
+
+    task = dm.Task([0, 0], [1, 0], 150)
+    report = dm.assess(MPC, task, plant=Simulator())
+    assert "ask for .delay_margin" in str(report)
+    assert report.delay_margin == dm.assess(MPC, task).delay_margin > 0
+
+
+def test_a_result_from_the_bare_model_says_when_it_is_fragile():
+    mpc, task = dm.DiffMPC(CART, 10, dm.TrackingCost(1, 1)), dm.Task([0, 0], [1, 0], 50)
+    eager = str(dm.tune(mpc, task, dm.TrackingLoss("p"), progress=False))
+    calm = str(dm.tune(mpc, task, dm.TrackingLoss(effort=1), progress=False))
+    assert "delay margin from" in eager and "delay margin from" in calm
+    assert "Plant" in eager and "Plant" not in calm
