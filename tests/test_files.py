@@ -57,6 +57,22 @@ def test_a_checkpoint_resumes_although_its_functions_now_trace_to_other_graphs(t
             tune(**change)
 
 
+def test_checkpoint_version_2_resumes(tmp_path):
+    mpc = dm.DiffMPC(
+        dm.Model.linear([[1, 0.5], [0, 1]], [0.125, 0.5], 0.5), 3, dm.TrackingCost(1, 1)
+    )
+    options = {"plant": [dm.Plant(), dm.Plant(gain=0.5)], "progress": False}
+    options["require"] = [dm.specs.effort(0.4), dm.specs.overshoot(0, 0.1)]
+    task, path = (
+        dm.Task([0, 0], [1, 0], 6, u_prev=0),
+        shutil.copy(FORMATS / "checkpoint-2.json", tmp_path),
+    )
+    resumed, whole = (dm.tune(mpc, task, episodes=3, checkpoint=c, **options) for c in (path, None))
+    for field in ("theta", "loss"):
+        assert_close(*([getattr(e, field) for e in r.history] for r in (resumed, whole)), 1e-5)
+    assert resumed.history[1].specs == pytest.approx(whole.history[1].specs)
+
+
 def test_checkpoint_version_1_resumes(tmp_path):
     mpc = dm.DiffMPC(
         dm.Model.linear([[1, 0.5], [0, 1]], [[0.125], [0.5]], 0.5), 3, dm.TrackingCost(1, 1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._closed_loop import Rollout, run_from_plain, run_to_plain
+from .._closed_loop import Limit, Rollout, run_from_plain, run_to_plain
 from .._controller import to_json
 from .._core import DiffMPC
 from .._support import (
@@ -24,7 +24,7 @@ from .identity import Identity, differences, digest, encode
 from .trial import Trial, best_of
 
 _FORMAT = "difftune-mpc-checkpoint"
-_VERSION = 1
+_VERSION = 2
 
 
 class Progress(NamedTuple):
@@ -44,9 +44,24 @@ def _decode(plain: dict[str, Any]) -> Any:
 
 
 def _plain_trial(trial: Trial) -> dict[str, Any]:
-    return (
-        vars(trial) if trial.failure is None else {"theta": trial.theta, "failure": trial.failure}
-    )
+    if trial.failure is None:
+        return vars(trial) | {"limits": [vars(limit) for limit in trial.limits]}
+    return {
+        name: getattr(trial, name)
+        for name in ("theta", "failure", "survival", "remedies", "is_unstable")
+    }
+
+
+def _trial(plain: dict[str, Any]) -> Trial:
+    limits = tuple(Limit(**limit) for limit in plain.pop("limits", ()))
+    return Trial(**plain, limits=limits)
+
+
+def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
+    """Version 1 had no specs, no `u_prev` and no run that failed."""
+    for run in content["initial_runs"] + content["best_runs"] if version == 1 else ():
+        run |= {"u_prev": None, "failure": None}
+    return content
 
 
 class Checkpoint:
@@ -96,9 +111,11 @@ class Checkpoint:
                 f"the checkpoint has format version {version}, newer than this release reads "
                 f"({_VERSION})"
             )
-        if version != _VERSION or file.get("sha256") != digest(file.get("content")):
+        if version not in range(1, _VERSION + 1) or file.get("sha256") != digest(
+            file.get("content")
+        ):
             raise ValueError("the checkpoint is damaged: its checksum does not match")
-        return file["content"]
+        return _migrated(file["content"], file["version"])
 
     def _progress(self, content: dict[str, Any], identity: Identity) -> Progress:
         initial = [run_from_plain(self._mpc, plain) for plain in content["initial_runs"]]
@@ -107,7 +124,7 @@ class Checkpoint:
                 "this is the checkpoint of another problem, which differs in its "
                 f"{', '.join(differing)}"
             )
-        trials = [Trial(**plain) for plain in content["trials"]]
+        trials = [_trial(plain) for plain in content["trials"]]
         best = self._mpc.with_theta(best_of(trials).theta)
         return Progress(
             trials, initial, [run_from_plain(best, plain) for plain in content["best_runs"]]
