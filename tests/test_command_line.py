@@ -29,7 +29,17 @@ def test_the_demo_prints_the_weights_and_saves_a_figure(command, tmp_path):
     assert "20/20" in done.stderr
     assert "RMSE 0.253 before and 0.017" in done.stdout
     assert "Q[px]" in done.stdout
+    assert "may be fragile" in done.stdout
     assert (tmp_path / "quadrotor_1.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_file_may_define_a_family_and_specs(command, tmp_path):
+    more = "plant = dm.Plant(lag=dm.Range(0, 0.02))\nrequire = [dm.specs.effort(5)]\nsamples = 2\n"
+    done = command("tune", "cart.py", problem=PROBLEM + more)
+    assert done.stdout.count("All specs met") == 2
+    assert "32 runs, 0 failed" in done.stdout
+    assert (tmp_path / "cart.assessment.png").exists()
+    assert (tmp_path / "cart.history.csv").read_text().splitlines()[0].endswith("failure,effort")
 
 
 def test_tune_saves_the_controller_the_history_and_the_figure(command, tmp_path):

@@ -14,13 +14,25 @@ from pathlib import Path
 from typing import Any
 
 from . import scenarios
+from ._closed_loop import assess, is_several
 from ._controller import check_replaceable
 from ._core import __version__
 from ._support import PlantError, SolveError, write_atomically
 from ._tuning import TuningResult, tune
 
 _FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
-_OPTIONAL = ("loss", "episodes", "optimizer", "plant", "hessian", "n_jobs", "seed")
+_OPTIONAL = (
+    "loss",
+    "episodes",
+    "optimizer",
+    "plant",
+    "hessian",
+    "n_jobs",
+    "seed",
+    "require",
+    "samples",
+    "like",
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -31,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="tune one of the paper's cases and save a figure")
+    demo = commands.add_parser("demo", help="tune a scenario and save a figure")
     demo.add_argument(
         "scenario", nargs="?", default="quadrotor_1", help=f"one of {', '.join(scenarios.names())}"
     )
@@ -91,9 +103,11 @@ def _located(error: BaseException, path: Path | None, message: str) -> str:
 def _history(result: TuningResult) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["episode", "loss", "rmse", *result.mpc.parameter_names, "failure"])
+    specs = list({name: None for episode in result.history for name in episode.specs})
+    writer.writerow(["episode", "loss", "rmse", *result.mpc.parameter_names, "failure", *specs])
     writer.writerows(
-        [i, e.loss, e.rmse, *e.theta.tolist(), e.failure] for i, e in enumerate(result.history, 1)
+        [i, e.loss, e.rmse, *e.theta.tolist(), e.failure, *map(e.specs.get, specs)]
+        for i, e in enumerate(result.history, 1)
     )
     return text.getvalue().encode()
 
@@ -108,6 +122,7 @@ def _run(options: argparse.Namespace) -> int:
     else:
         case = scenarios.load(name := options.scenario)
         problem = {"mpc": case.mpc, "tasks": case.task, "loss": case.loss}
+        problem |= {"plant": case.plant, "require": case.require}
     if options.episodes is not None:
         problem["episodes"] = options.episodes
     options.output.mkdir(parents=True, exist_ok=True)
@@ -118,7 +133,7 @@ def _run(options: argparse.Namespace) -> int:
         check_replaceable(controller)
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "tuning was interrupted")
+        warnings.filterwarnings("ignore", "tuning was interrupted|no episode met")
         result = tune(**problem)
     if own:
         result.mpc.save(controller)
@@ -128,7 +143,16 @@ def _run(options: argparse.Namespace) -> int:
     matplotlib.use("agg")
     result.plot().savefig(figure, dpi=120)
     print(result)
-    print("Saved", *([controller, history] if own else []), figure)
+    saved = [controller, history, figure] if own else [figure]
+    if is_several(problem.get("plant")) and not result.interrupted:
+        known = {
+            key: problem[key] for key in ("tasks", "loss", "plant", "require") if key in problem
+        }
+        report = assess(result.mpc, **known, seed=problem.get("seed", 0) + 1)
+        print(f"\nWith plants and noise drawn anew:\n{report}")
+        saved.append(options.output / f"{name}.assessment.png")
+        report.plot().savefig(saved[-1], dpi=120)
+    print("Saved", *saved)
     if result.interrupted:
         raise KeyboardInterrupt
     return 0

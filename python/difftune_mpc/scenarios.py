@@ -1,4 +1,4 @@
-"""The paper's simulation cases, ready to tune. docs/results.md defines them."""
+"""The paper's simulation cases, and one on real plants. docs/results.md defines them."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import systems, trajectories
-from ._closed_loop import Task, TrackingLoss
+from . import specs, systems, trajectories
+from ._closed_loop import Plant, Range, Task, TrackingLoss
 from ._core import DiffMPC
 from ._problem import ControlBounds, LinearConstraint, StateBounds, TrackingCost
 from ._support import check
@@ -28,13 +28,21 @@ _WAYPOINTS: Any = [
 ]
 
 
-class Scenario(NamedTuple):
-    """A controller with unit weights, its task and loss, and the paper's learning rate."""
-
+class _Parts(NamedTuple):
     mpc: DiffMPC
     task: Task
     loss: TrackingLoss
     learning_rate: float
+
+
+class Scenario(_Parts):
+    """A controller with unit weights, its task and loss, and the paper's learning rate.
+
+    It unpacks as those four. `plant` and `require` are further arguments for `tune`.
+    """
+
+    plant: Plant | None = None
+    require: tuple[Any, ...] = ()
 
 
 def _wave(t: float) -> list[float]:
@@ -62,6 +70,17 @@ def _quadrotor(path: trajectories.Trajectory) -> Scenario:
     return Scenario(mpc, task, TrackingLoss([0, 1, 2]), 0.08)
 
 
+def _real_quadrotor() -> Scenario:
+    """`quadrotor_1` at 100 Hz, with motors as slow as a Crazyflie's."""
+    mpc, task, loss, rate = _quadrotor(trajectories.lissajous(1, 10))
+    case = Scenario(mpc, Task(task.x0, task.x_ref, 500, task.u_ref, dt=0.01), loss, rate)
+    case.plant = Plant(
+        delay=Range(0, 0.01), lag=Range(0.04, 0.09), gain=Range(0.9, 1.1), measurement_noise=0.005
+    )
+    case.require = (specs.control_rate(0.003),)
+    return case
+
+
 _CASES: dict[str, Callable[[], Scenario]] = {
     "double_integrator_1": partial(_double_integrator, _wave, 0.9, 0.8, 0.5),
     "double_integrator_2": partial(_double_integrator, lambda t: [0.8 * t, 0.8], 0.9, 0.8, 0.5),
@@ -76,6 +95,7 @@ _CASES: dict[str, Callable[[], Scenario]] = {
     ),
     "quadrotor_1": lambda: _quadrotor(trajectories.lissajous(1, 10)),
     "quadrotor_2": lambda: _quadrotor(trajectories.minimum_snap(_WAYPOINTS, speed=1)),
+    "quadrotor_real": _real_quadrotor,
 }
 
 

@@ -17,7 +17,8 @@ class Episode:
     """One run of every task at `theta`: the means of their `loss`, `rmse` and `gradient`.
 
     If a run failed, `failure` says why and the loss is infinite. With `PolicySearch` this is the
-    episode's best sample, and `sample_rmse` has all of them.
+    episode's best sample, and `sample_rmse` has all of them. `specs` has each spec's value, and
+    `met` says that all hold and no run failed.
     """
 
     theta: Array
@@ -26,6 +27,8 @@ class Episode:
     gradient: Array | None = field(repr=False)
     failure: str | None
     sample_rmse: tuple[float, ...] = field(repr=False)
+    specs: dict[str, float] = field(default_factory=dict)
+    met: bool = True
 
     @classmethod
     def _of(cls, trials: Sequence[Trial]) -> Episode:
@@ -38,7 +41,12 @@ class Episode:
             gradient,
             best.failure,
             tuple(t.rmse for t in trials),
+            {limit.name: limit.value for limit in best.limits},
+            not best.excess,
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"specs": {}, "met": state["failure"] is None} | state)
 
 
 def draw_histories(histories: Mapping[str, Sequence[Episode]], ax: Any) -> Any:
@@ -55,6 +63,15 @@ def draw_histories(histories: Mapping[str, Sequence[Episode]], ax: Any) -> Any:
                 color=line.get_color(),
                 alpha=0.25,
                 linewidth=0,
+            )
+        if missed := [i for i, e in enumerate(history) if not (e.met or e.failure)]:
+            style = {"color": line.get_color(), "markerfacecolor": "white", "markersize": 5}
+            ax.plot(
+                episodes[missed],
+                samples[missed, 0],
+                "o",
+                label=f"{label} misses a spec".strip(),
+                **style,
             )
         if (failed := episodes[samples.count(axis=1) == 0]).size:
             ax.plot(

@@ -3,37 +3,34 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from .._closed_loop import (
-    Job,
     Loss,
+    Plant,
     Rollout,
     Task,
     TrackingLoss,
-    fingerprint,
-    fingerprint_of_task,
-    is_native,
+    Trials,
+    details_of,
+    is_several,
+    listed_plants,
+    listed_specs,
+    listed_tasks,
     run_all,
-    sample_task,
-    traced_loss,
+    with_specs,
 )
 from .._controller import checked_hessian
 from .._core import DiffMPC
+from .._problem import Model
 from .._support import PathLike, PlantError, SolveError, check
 from .identity import Identity, digest
 from .result import TuningResult
 from .trial import Optimizer, best_of
 from .tuner import Tuner
-
-
-def _listed(tasks: Any) -> list[Task]:
-    listed = list(tasks) if isinstance(tasks, Iterable) else [tasks]
-    if not listed:
-        raise ValueError("tasks is empty; tuning needs at least one Task")
-    return [check.instance("each of tasks", task, Task) for task in listed]
 
 
 def tune(
@@ -48,62 +45,75 @@ def tune(
     seed: int = 0,
     checkpoint: PathLike | None = None,
     progress: bool = True,
+    *,
+    samples: int = 8,
+    require: Any = (),
+    like: Plant | Model | None = None,
 ) -> TuningResult:
-    """Lower the mean loss over the tasks, and return the best episode's controller.
+    """Lower the mean loss over the tasks and plants, and return the best episode's controller.
 
-    A trial that fails or diverges is a rejected step. Task `i` runs with the seed `seed + i` in
-    every episode. Ctrl-C returns the result so far. With a `checkpoint`, the same call resumes.
+    `plant` is as in `rollout`, a list of such, or a family, of which `samples` are drawn. The specs
+    that you `require` are constraints. A trial that fails or diverges is a rejected step. Run `i`
+    has the seed `seed + i` in every episode. Ctrl-C returns the result so far. With a `checkpoint`,
+    the same call resumes.
     """
-    traced = traced_loss(loss, check.instance("mpc", mpc, DiffMPC).model)
-    sampled = [sample_task(task, mpc) for task in _listed(tasks)]
     episodes, hessian = check.integer("episodes", episodes), checked_hessian(hessian)
-    is_native(plant)
+    seed, specs = check.integer("seed", seed, least=0), listed_specs(require)
     check.threads_for(n_jobs)
-    problem = (
-        {
-            "tasks": [fingerprint_of_task(task) for task in sampled],
-            "loss": traced.function,
-            **fingerprint(plant),
-            "hessian": hessian,
-        }
-        if checkpoint
-        else {}
+    trials = Trials.of(
+        mpc, listed_tasks(tasks), loss, listed_plants(plant, samples, seed), like, seed
     )
+    jobs = with_specs(trials.jobs, specs)
 
     def runs_of(controller: DiffMPC, wanted: str | None = None) -> list[Rollout]:
-        jobs = [
-            Job(controller, i, t, traced, plant, wanted, seed + i) for i, t in enumerate(sampled)
-        ]
-        return run_all(jobs, n_jobs)
+        return run_all([job._replace(mpc=controller, hessian=wanted) for job in jobs], n_jobs)
 
+    problem = trials.fingerprints(like) | {"hessian": hessian} if checkpoint else {}
     identity = Identity(
         {name: digest(part) for name, part in problem.items()}, lambda: runs_of(mpc)
     )
-    tuner = Tuner(mpc, optimizer, seed=seed, checkpoint=checkpoint, _identity=identity)
+    tuner = Tuner(
+        mpc, optimizer, seed=seed, checkpoint=checkpoint, require=specs, _identity=identity
+    )
+
+    def result() -> TuningResult | None:
+        if all(trial.failure for trial in tuner._progress.trials):
+            return None
+        bare = plant is None or plant is mpc.model
+        return dataclasses.replace(tuner.result, _bare_jobs=trials.jobs if bare else ())
 
     def trial() -> None:
+        is_first = not tuner._progress.trials
         try:
             runs = runs_of(tuner.ask(), hessian if tuner._optimizer._needs_gradient else None)
         except SolveError as error:
-            if not tuner._progress.trials:
+            if is_first:
                 raise
             return tuner._fail(str(error))
         except PlantError as error:
-            error.result = tuner.result if tuner._progress.trials else None
+            error.result = result()
             raise
-        return tuner.tell(runs)
+        failures = [failure for run in runs if (failure := details_of(run).failure)]
+        # Only on several plants is a start that fails worth repairing, and only if it gets going.
+        if is_first and failures and not (is_several(plant) and any(len(run.u) for run in runs)):
+            raise failures[0]
+        return tuner._take(runs, is_several(plant) or type(plant) is Plant, n_jobs)
 
     try:
         _repeat(trial, tuner, episodes, progress)
     except KeyboardInterrupt:
-        if not tuner._progress.trials:
+        if (best := result()) is None:
             raise
         warnings.warn(
             f"tuning was interrupted; this is the best of {len(tuner.history)} episodes",
             stacklevel=2,
         )
-        return dataclasses.replace(tuner.result, interrupted=True)
-    return tuner.result
+        return dataclasses.replace(best, interrupted=True)
+    best = result() or tuner.result
+    if best.unmet:
+        missed = ", ".join(f"{name} by {excess:.3g}" for name, excess in best.unmet.items())
+        warnings.warn(f"no episode met all specs; the nearest misses {missed}", stacklevel=2)
+    return best
 
 
 def _repeat(trial: Any, tuner: Tuner, episodes: int, progress: bool) -> None:
@@ -117,5 +127,8 @@ def _repeat(trial: Any, tuner: Tuner, episodes: int, progress: bool) -> None:
         while len(tuner._progress.trials) < episodes * size:
             trial()
             best = best_of(tuner._progress.trials)
-            bar.set_postfix_str(f"best RMSE {best.rmse:.4g}", refresh=False)
+            bar.set_postfix_str(
+                f"best RMSE {best.rmse:.4g}" + ", specs not met" * (0 < best.excess < math.inf),
+                refresh=False,
+            )
             bar.update(len(tuner._progress.trials) // size - bar.n)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
-from .._closed_loop import Rollout, draw_comparison
+from .._closed_loop import Job, Limit, Rollout, draw_comparison, table_of
 from .._core import DiffMPC
 from .._support import Array, Table, Tabular, check, new_figure
 from .diagnosis import Diagnosis, diagnose
+from .fragility import fragility
 from .history import Episode, draw_histories
 from .space import Space
 from .trial import Trial
@@ -21,7 +24,8 @@ if TYPE_CHECKING:
 class TuningResult(Tabular):
     """The best episode's controller `mpc` with its `theta`, `loss` and `rmse`, and the `history`.
 
-    `runs` and `initial_runs` have each task's run at the best and at the starting `theta`.
+    `runs` and `initial_runs` have each task's run at the best and at the starting `theta`, first on
+    one plant and then on the next. The best is the best of those that meet the specs, if any does.
     `interrupted` says that Ctrl-C ended the tuning.
     """
 
@@ -34,6 +38,23 @@ class TuningResult(Tabular):
     runs: list[Rollout]
     initial_runs: list[Rollout]
     interrupted: bool = False
+    _limits: Sequence[Limit] = ()
+    # The runs' jobs, if they were on the bare model.
+    _bare_jobs: Sequence[Job] = ()
+
+    @property
+    def met(self) -> bool:
+        """Whether every spec holds in the runs of tuning."""
+        return not self.unmet
+
+    @property
+    def unmet(self) -> dict[str, float]:
+        """For each spec that does not hold, by how much, in its own unit."""
+        return {limit.name: limit.value - limit.at_most for limit in self._limits if limit.excess}
+
+    @cached_property
+    def _fragility(self) -> list[Table]:
+        return fragility(self._bare_jobs, self.initial_runs, self.runs) if self._bare_jobs else []
 
     @property
     def theta(self) -> Array:
@@ -66,4 +87,9 @@ class TuningResult(Tabular):
             f"(loss {start.loss:.4g} to {self.loss:.4g})"
         )
         rows = zip(self.mpc.parameter_names, start.theta, self.theta, strict=True)
-        return [Table(title, ["parameter", "before", "after"], list(rows))]
+        specs = [table_of(self._limits)] if self._limits else []
+        return [
+            Table(title, ["parameter", "before", "after"], list(rows)),
+            *specs,
+            *self._fragility,
+        ]

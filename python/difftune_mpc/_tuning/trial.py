@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._closed_loop import Rollout, details_of
+from .._closed_loop import Limit, Rollout, details_of
 from .._support import Array
 
 
@@ -26,9 +26,15 @@ class Trial:
     # Whether another run would give the same loss.
     repeatable: bool = False
     failure: str | None = None
+    limits: tuple[Limit, ...] = ()
+    # While the start is being repaired: the share of the steps that were run, gradients down which
+    # the runs may do better, the likeliest first, and whether those are from a milder plant.
+    survival: float = 0.0
+    remedies: Array | None = None
+    is_unstable: bool = False
 
     @classmethod
-    def of(cls, theta: Array, runs: Sequence[Rollout]) -> Trial:
+    def of(cls, theta: Array, runs: Sequence[Rollout], limits: Sequence[Limit] = ()) -> Trial:
         details = [details_of(run) for run in runs]
 
         def mean(items: Sequence[Any], field: str) -> Any:
@@ -37,7 +43,20 @@ class Trial:
 
         loss, rmse, gradient = (mean(runs, field) for field in ("loss", "rmse", "gradient"))
         repeatable = all(each.repeatable for each in details)
-        return cls(theta, loss, rmse, gradient, mean(details, "curvature"), repeatable)
+        return cls(
+            theta,
+            loss,
+            rmse,
+            gradient,
+            mean(details, "curvature"),
+            repeatable,
+            limits=tuple(limits),
+        )
+
+    @property
+    def excess(self) -> float:
+        """By how much the specs are missed, each relative to its scale."""
+        return math.inf if self.failure else sum(limit.excess for limit in self.limits)
 
     @property
     def slope(self) -> Array:
@@ -45,8 +64,16 @@ class Trial:
 
 
 def best_of(trials: Sequence[Trial]) -> Trial:
-    """The first trial of the least loss."""
-    return min(trials, key=lambda trial: trial.loss)
+    """The first of the least loss among those that meet the specs, or else the nearest to that.
+
+    One that meets a spec on peaks but gives up much of its reserve comes after those that keep it.
+    """
+
+    def rank(trial: Trial) -> tuple[float, ...]:
+        thin = any(l.reserve and l.value > l.at_most - 0.75 * l.reserve for l in trial.limits)
+        return trial.excess, thin, trial.loss, -trial.survival
+
+    return min(trials, key=rank)
 
 
 class Search(Protocol):
@@ -60,6 +87,7 @@ class Optimizer:
     """The settings of a search."""
 
     _needs_gradient = True
+    _takes_specs = False
 
     @property
     def _trials_per_episode(self) -> int:

@@ -4,28 +4,46 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .._closed_loop import Rollout
+from .._closed_loop import (
+    Rollout,
+    Spec,
+    details_of,
+    fingerprint_of_spec,
+    limits_of,
+    listed_specs,
+    run_all,
+    with_specs,
+)
 from .._core import DiffMPC
-from .._support import Array, PathLike, check
+from .._support import Array, PathLike, SolveError, check
 from .checkpoint import Checkpoint, Progress
 from .history import Episode
-from .identity import Identity
+from .identity import Identity, digest
 from .optimizers.trust_region import TrustRegion
+from .repair import Repair, with_remedies
 from .result import TuningResult
 from .space import Space
 from .trial import Optimizer, Trial, best_of
+
+# After this many trials, a loop that only seems unstable is left to the optimizer.
+_REPAIRS = 10
 
 
 class Tuner:
     """Tuning for runs that you make yourself: `ask()` for a controller, and `tell(runs)` of it.
 
-    With a `checkpoint`, each `tell` is saved, and a new tuner on that file goes on from there.
+    The specs that you `require` are judged on those runs. With a `checkpoint`, each `tell` is
+    saved, and a new tuner on that file goes on from there.
     """
 
     __module__ = "difftune_mpc"
+    _specs: Sequence[Spec] = ()
+    _repair: Repair | None = None
 
     def __init__(
         self,
@@ -34,6 +52,7 @@ class Tuner:
         *,
         seed: int = 0,
         checkpoint: PathLike | None = None,
+        require: Any = (),
         _identity: Identity | None = None,
     ) -> None:
         self._start = check.instance("mpc", mpc, DiffMPC)
@@ -42,12 +61,20 @@ class Tuner:
                 "optimizer must be TrustRegion(), GradientDescent(rate) or PolicySearch(), got "
                 f"{optimizer!r}"
             )
-        self._optimizer, seed = optimizer or TrustRegion(), check.integer("seed", seed, least=0)
-        self._search = self._optimizer._start(Space(mpc), seed)
+        self._optimizer, self._seed = (
+            optimizer or TrustRegion(),
+            check.integer("seed", seed, least=0),
+        )
+        self._specs = listed_specs(require)
+        if self._specs and not self._optimizer._takes_specs:
+            raise ValueError(f"require needs the TrustRegion; {optimizer!r} can't heed specs")
+        self._search = self._optimizer._start(Space(mpc), self._seed)
         # The controller to try, and the number of trials that the search has taken in.
         self._next, self._digested = mpc, 0
         known, first_runs = _identity or Identity({})
-        problem = {"optimizer": repr(self._optimizer), "seed": str(seed), **known}
+        problem = {"optimizer": repr(self._optimizer), "seed": str(self._seed), **known}
+        if self._specs:
+            problem["specs"] = digest([fingerprint_of_spec(spec, mpc) for spec in self._specs])
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, mpc, problem)
         # Replaced whole, so that Ctrl-C never leaves half a trial.
         self._progress = (
@@ -57,11 +84,21 @@ class Tuner:
     def ask(self) -> DiffMPC:
         """The controller to run next. It stays the same until `tell`."""
         while self._digested < len(trials := self._progress.trials):
-            theta = self._search.advance(trials[self._digested])
+            theta = self._advance(trials[self._digested])
             self._digested += 1
             if self._digested == len(trials):
                 self._next = self._allowed(theta)
         return self._next
+
+    def _advance(self, trial: Trial) -> Array:
+        if trial.remedies is not None and (self._repair or not self._digested):
+            self._repair = self._repair or Repair(Space(self._start))
+            return self._repair.advance(trial)
+        if self._repair:
+            space, self._repair = Space(self._start), None
+            space.start = trial.theta
+            self._search = self._optimizer._start(space, self._seed)
+        return self._search.advance(trial)
 
     def _allowed(self, theta: Array) -> DiffMPC:
         """The controller at `theta`, or nearer the best one if a penalty would turn negative."""
@@ -97,16 +134,45 @@ class Tuner:
             raise ValueError(
                 f"runs must cover the same {count} tasks in every episode, got {len(listed)}"
             )
-        return self._record(Trial.of(theta, listed), list(listed))
+        scored = [details_of(run).job for run in listed]
+        if self._specs:
+            # The specs' sensitivities come from making each run again, from its record.
+            if not all(scored):
+                raise ValueError(
+                    "runs must come from this release's rollout or replay, to be judged by specs"
+                )
+            listed = run_all(with_specs([job for job in scored if job], self._specs), None)
+        return self._take(list(listed))
+
+    def _take(self, runs: list[Rollout], repair: bool = False, n_jobs: int | None = None) -> None:
+        """Record runs that have the specs' terms. Some may have failed."""
+        theta, trials = self.ask().theta, self._progress.trials
+        if failures := [failure for run in runs if (failure := details_of(run).failure)]:
+            count = f"{len(failures)} of {len(runs)} runs failed; " * (len(failures) > 1)
+            trial = Trial(theta, failure=f"{count}{failures[0]}")
+        else:
+            limits = limits_of(self._specs, runs)
+            # Excesses compare only on one scale.
+            first = next((earlier.limits for earlier in trials if earlier.limits), limits)
+            trial = Trial.of(
+                theta, runs, [replace(a, scale=b.scale) for a, b in zip(limits, first, strict=True)]
+            )
+        if (
+            repair
+            and all(earlier.remedies is not None for earlier in trials)
+            and (trial.failure or len(trials) < _REPAIRS)
+        ):
+            trial = with_remedies(trial, runs, n_jobs)
+        self._record(trial, runs)
 
     def _fail(self, cause: str) -> None:
         self._record(Trial(self.ask().theta, failure=cause), [])
 
     def _record(self, trial: Trial, runs: list[Rollout]) -> None:
         old = self._progress
-        better = all(trial.loss < earlier.loss for earlier in old.trials)
+        trials = [*old.trials, trial]
         self._progress = Progress(
-            [*old.trials, trial], old.initial_runs or runs, runs if better else old.best_runs
+            trials, old.initial_runs or runs, runs if best_of(trials) is trial else old.best_runs
         )
         if self._checkpoint:
             self._checkpoint.write(self._progress)
@@ -123,7 +189,11 @@ class Tuner:
         trials, initial, runs = self._progress
         if not trials:
             raise ValueError("there is no result before the first tell")
-        best = best_of(trials)
+        if (best := best_of(trials)).failure:
+            raise SolveError(
+                f"none of {len(trials)} trials got through all its runs. In the nearest, "
+                f"{best.failure}"
+            )
         return TuningResult(
             self._start.with_theta(best.theta),
             best.loss,
@@ -131,4 +201,5 @@ class Tuner:
             self.history,
             list(runs),
             list(initial),
+            _limits=best.limits,
         )

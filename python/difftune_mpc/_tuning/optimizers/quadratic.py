@@ -38,6 +38,11 @@ class Quadratic(NamedTuple):
             model = cls(gradient, shift, np.column_stack([model.basis, old, y]), np.array(weights))
         return model
 
+    def scaled(self, factor: float) -> Quadratic:
+        return Quadratic(
+            factor * self.gradient, factor * self.shift, self.basis, factor * self.weights
+        )
+
     def times(self, p: Array) -> Array:
         return self.shift * p + self.basis @ (self.weights * (p @ self.basis))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,12 @@ class TrustRegion(Optimizer):
     """Steps in the logarithms of the weights, as far as its model of the loss proves right.
 
     `radius` is the length of the first step: at 1, a single weight would change by a factor of e.
+    Specs are constraints on each step.
     """
 
     __module__ = "difftune_mpc"
+
+    _takes_specs = True
 
     radius: float = 2.0
 
@@ -34,7 +38,13 @@ class TrustRegion(Optimizer):
         return _Search(space, self.radius)
 
 
+def _size(trial: Trial) -> float:
+    return abs(trial.loss) or 1.0
+
+
 class _Search:
+    _specs: Any = None
+
     def __init__(self, space: Space, radius: float) -> None:
         from .chart import Chart
 
@@ -51,6 +61,7 @@ class _Search:
         self._accepted_radius = radius
 
     def advance(self, trial: Trial) -> Array:
+        from .constrained import Specs
         from .quadratic import Quadratic
 
         z = self._chart.coordinates(trial.theta)
@@ -71,8 +82,16 @@ class _Search:
             np.minimum(self._chart.lower - self._z, 0),
             np.maximum(self._chart.upper - self._z, 0),
         )
-        step = model.minimum(self._radius, *room)
-        self._predicted = model.decrease(step)
+        if center.limits:
+            self._specs, size = self._specs or Specs(), _size(center)
+            jacobian = self._chart.jacobian(self._z).T
+            step, share = self._specs.step(
+                model.scaled(1 / size), center.limits, jacobian, self._radius, room
+            )
+            self._predicted = share * size
+        else:
+            step = model.minimum(self._radius, *room)
+            self._predicted = model.decrease(step)
         if self._predicted <= 1e-14 * abs(center.loss):
             return center.theta
         at_bound = [step <= room[0], step >= room[1]]
@@ -93,6 +112,11 @@ class _Search:
         length, gain = float(np.linalg.norm(step)), center.loss - trial.loss
         if trial.failure is None:
             self._pairs.append((step, gradient - self._gradient))
+            if center.limits:
+                before, after = (
+                    self._specs.penalty(t.limits, center.limits) for t in (center, trial)
+                )
+                gain += (before - after) * _size(center)
         # Noise on both sides keeps the ratio near one where the step is too small to be judged.
         slack = 2 * (self._noise or 0) * abs(center.loss)
         ratio = (gain + slack) / max(self._predicted + slack, 1e-300)

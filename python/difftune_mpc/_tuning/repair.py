@@ -1,0 +1,142 @@
+"""From a start that fails, or loses control, on some plants to one that does so on none.
+
+The gradient of an unstable loop says nothing. So the worst run is made again on ever milder
+versions of its plant, and the first stable one shows how to lower the control rate.
+
+Other failures have no such plant. But the steps before them have exact gradients: of the
+constraint that the run ran into, of the control rate, and of the loss. Each is tried in turn, and
+a step stands if the runs last longer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._closed_loop import (
+    ControlNorm,
+    Job,
+    Rollout,
+    Term,
+    control_rate,
+    details_of,
+    run_all,
+    towards_model,
+    with_specs,
+)
+from .._controller import description_of, values_of
+from .._support import Array
+from .space import Space
+from .trial import Trial
+
+_FIRST_RADIUS, _LARGEST_RADIUS = 2.0, 6.0
+# The shares of its delay, lag and error of gain that a milder plant keeps.
+_MILDER = (0.6, 0.3, 0.1)
+# A loop has lost control if its RMSE and its control rate exceed those on the bare model by these
+# factors, or its RMSE alone does by the last.
+_RINGING, _LOST = (2.5, 1.5), 30.0
+_RATE = [ControlNorm("control_rate", 1, "u_prev")]
+
+
+def _lead_up(run: Rollout) -> Job | None:
+    """The steps that led to a failure. Just before a blow-up, the gradient says nothing."""
+    failure, job = details_of(run).failure, details_of(run).job
+    if failure is None or job is None:
+        return None
+    steps = len(run.u) if failure.constraint else len(run.u) // 2
+    if steps < 2:
+        return None
+    task, plant = (
+        job.task._replace(steps=steps),
+        job.plant._replace(delay=min(job.plant.delay, steps)),
+    )
+    (job,) = with_specs([job._replace(task=task, plant=plant, hessian="exact")], _RATE)
+    row = (
+        description_of(run.mpc).row(failure.constraint, values_of(run.mpc))
+        if failure.constraint
+        else 0.0
+    )
+    last = (np.arange(steps) == steps - 1).astype(float)
+    return job._replace(terms=(Term.of(row, last, peaks=True), *job.terms))
+
+
+def _rate_on_a_milder_plant(run: Rollout) -> Array | None:
+    """The control rate's gradient, if this loop has lost control and one on a milder plant not."""
+    failure, job = details_of(run).failure, details_of(run).job
+    if job is None or job.log is not None or (failure and failure.constraint):
+        return None
+
+    def milder(share: float) -> Rollout:
+        plant = towards_model(job.plant, share, job.mpc.model, job.task)
+        return run_all(with_specs([job._replace(plant=plant, hessian="exact")], _RATE), 1)[0]
+
+    def has_lost_control(run: Rollout) -> bool:
+        rings = run.rmse > _RINGING[0] * bare.rmse and control_rate([run]) > _RINGING[
+            1
+        ] * control_rate([bare])
+        return rings or run.rmse > _LOST * bare.rmse
+
+    bare = milder(0)
+    if not has_lost_control(run):
+        return None
+    calm = next((each for each in map(milder, _MILDER) if not has_lost_control(each)), bare)
+    gradients = details_of(calm).scores[0].gradients
+    return gradients if gradients.any() else None
+
+
+def with_remedies(trial: Trial, runs: Sequence[Rollout], n_jobs: int | None) -> Trial:
+    """The trial of these runs, with what repairs it if it needs that."""
+    survival = float(np.mean([len(run.u) / details_of(run).steps for run in runs]))
+    worst = max(runs, key=lambda run: (run.rmse, -len(run.u)))
+    if (gradient := _rate_on_a_milder_plant(worst)) is not None:
+        return replace(trial, survival=survival, remedies=gradient, is_unstable=True)
+    return (
+        replace(trial, survival=survival, remedies=_from_lead_ups(runs, n_jobs))
+        if trial.failure
+        else trial
+    )
+
+
+def _from_lead_ups(runs: Sequence[Rollout], n_jobs: int | None) -> Array:
+    theta = runs[0].mpc.theta
+    sums, sizes = np.zeros((3, theta.size)), np.where(theta, np.abs(theta), 1)
+    jobs = [job for job in map(_lead_up, runs) if job]
+    for run in run_all(jobs, n_jobs) if jobs else ():
+        if run.gradient is not None:
+            each = np.array(
+                [*(score.gradients.sum(axis=0) for score in details_of(run).scores), run.gradient]
+            )
+            sums += each / (np.linalg.norm(each * sizes, axis=1, keepdims=True) + 1e-300)
+    return np.asarray(sums[sums.any(axis=1)])
+
+
+class Repair:
+    """The search until a trial needs no remedy."""
+
+    def __init__(self, space: Space) -> None:
+        from .optimizers.chart import Chart
+
+        self._chart, self._radius, self._attempt = Chart(space), _FIRST_RADIUS, 0
+        self._best: Trial | None = None
+
+    def advance(self, trial: Trial) -> Array:
+        if self._best is None or trial.is_unstable or trial.survival > self._best.survival:
+            if self._best is not None:
+                self._radius = min(1.5 * self._radius, _LARGEST_RADIUS)
+            self._best = trial
+        else:
+            self._attempt += 1
+        chart, remedies = self._chart, self._best.remedies
+        if remedies is None or not len(remedies):
+            return self._best.theta
+        # Each gradient; then each with a longer step; then each against its sign.
+        turn, which = divmod(self._attempt, len(remedies))
+        z = chart.coordinates(self._best.theta)
+        step = (1 if turn % 3 == 2 else -1) * (chart.jacobian(z).T @ remedies[which])
+        step[((z <= chart.lower) & (step < 0)) | ((z >= chart.upper) & (step > 0))] = 0
+        length = self._radius * (2.5 if turn % 3 == 1 else 1) / 2 ** (turn // 3)
+        return chart.theta(
+            np.clip(z + length * step / (np.linalg.norm(step) + 1e-300), chart.lower, chart.upper)
+        )
