@@ -72,6 +72,24 @@ def _solve_overhead() -> str:
     return f"{python - rust:.1f} µs"
 
 
+def _plant_ratio() -> str:
+    """At 100 Hz, where the loop bears that delay."""
+    mass, (_, task, loss, _) = (
+        dm.Parameter("mass", 0.03, tune=False),
+        dm.scenarios.load("quadrotor_real"),
+    )
+    model = dm.systems.quadrotor(mass=mass)
+    mpc = dm.DiffMPC(model, 10, dm.TrackingCost(1, 1), [dm.ControlBounds(0, 0.14375)])
+    plant = dm.Plant(delay=0.01, lag=0.02, gain=1.05, parameters={"mass": 0.031})
+    noisy = dm.Plant(
+        delay=0.01, lag=0.02, gain=1.05, parameters={"mass": 0.031}, measurement_noise=0.005
+    )
+    run = partial(dm.rollout, mpc, task, loss)
+    return (
+        f"{_ratio(partial(run, plant), run)}; with sensor noise {_ratio(partial(run, noisy), run)}"
+    )
+
+
 def _peak_growth(setup: str, small: str, large: str) -> str:
     peak = "int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
     script = (
@@ -111,6 +129,7 @@ def report() -> None:
         "Time for 1,041 parameters ÷ time for 17": partial(
             _ratio, partial(dm.rollout, many, task, loss), base
         ),
+        "Time on a `Plant` with delay, lag, gain and a true mass ÷ time on the model": _plant_ratio,
         "Time for 10 × the horizon": partial(
             _ratio, partial(dm.rollout, case.controller(horizon=100), task, loss), base
         ),

@@ -9,7 +9,9 @@ print(
 )
 print("|" + " --- |" * 7)
 for name in dm.scenarios.names():
-    mpc, task, loss, rate = dm.scenarios.load(name)
+    mpc, task, loss, rate = case = dm.scenarios.load(name)
+    if case.plant:
+        continue
     rule = dm.tune(
         mpc, task, loss, 20, dm.GradientDescent(rate), hessian="gauss_newton", progress=False
     )
