@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core import DiffMPC
+from .._problem import Model
 from .._support import Array, Table, Tabular, check
 from .figures import draw_assessment
 from .limit import limits_of, table_of
@@ -27,6 +28,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _described(plant: Any) -> str:
+    if isinstance(plant, Model | None):
+        return "the model" if plant is None else "the other model"
+    return repr(plant) if isinstance(plant, Plant) else "the simulator"
+
+
 class Assessment(Tabular):
     """How a controller does, with a run for each task on each plant.
 
@@ -40,14 +47,7 @@ class Assessment(Tabular):
     ) -> None:
         self._jobs, self._tasks, self._runs = trials.jobs, trials.tasks, runs
         self._central = central.jobs
-        self._plants = [
-            repr(p)
-            if isinstance(p, Plant)
-            else "the model"
-            if p is None
-            else f"a {type(p).__name__}"
-            for p in trials.plants
-        ]
+        self._plants = [_described(plant) for plant in trials.plants]
         self._limits = limits_of(specs, runs)
         self.rmse: Array = np.array([run.rmse for run in runs])
         self.control_rate = control_rate(runs)
