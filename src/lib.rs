@@ -17,6 +17,7 @@ mod closed_loop;
 mod controller;
 mod error;
 mod expr;
+mod interrupt;
 mod limits;
 mod linalg;
 mod problem;

@@ -105,7 +105,7 @@ impl Graph {
             }
             // Piecewise constant, or a choice between branches, which the sweeps handle.
             (Op::Sign | Op::Floor | Op::Lt | Op::Le | Op::Eq | Op::Copysign, _) => (1.0, Id::ZERO),
-            (Op::Select | Op::Min | Op::Max, _) => (1.0, Id::ZERO),
+            (Op::Select | Op::Min | Op::Max | Op::Search | Op::Fetch, _) => (1.0, Id::ZERO),
         };
         self.scale(factor, partial)
     }
@@ -135,6 +135,9 @@ impl Graph {
             let (weight, masked) = adjoint[y.index()];
             let Term::Op(op, operands) = self.terms[y.index()] else { continue };
             if weight == Id::ZERO || !varies[y.index()] {
+                continue;
+            }
+            if op.reads_table() {
                 continue;
             }
             if let Some([condition, yes, no]) = self.branches(op, operands) {

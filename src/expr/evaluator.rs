@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Tape;
 use super::interpreter::execute;
+use super::root::{Newton, RESULTS};
 use crate::linalg::{F4, Isa, Kernel, dispatch, zeros};
 
 /// An array that a tape reads, and the distance between its stages.
@@ -24,6 +25,9 @@ pub struct Evaluator {
     /// Vectors per slot.
     width: usize,
     slots: Vec<F4>,
+    roots: Vec<Newton>,
+    /// The results of the roots, a row to a stage.
+    results: Vec<f64>,
 }
 
 impl Evaluator {
@@ -33,7 +37,11 @@ impl Evaluator {
         for &(slot, value) in &tape.constants {
             slots[slot as usize * width..][..width].fill(F4::splat(value));
         }
-        Self { tape: Arc::clone(tape), stages, width, slots }
+        let newton = |(root, inputs): &(_, _)| Newton::new(root, inputs, stages.clone());
+        let roots = tape.roots.iter().map(newton).collect();
+        let row = tape.roots.last().map_or(0, |(root, _)| root.first + root.system.results());
+        let results = vec![0.0; stages.end * row];
+        Self { tape: Arc::clone(tape), stages, width, slots, roots, results }
     }
 
     /// Writes the outputs that are constants. [`Self::run`] leaves those alone.
@@ -45,12 +53,55 @@ impl Evaluator {
     }
 
     pub fn run(&mut self, sources: &[Source], targets: &mut [Target]) {
+        self.forget();
+        self.run_again(sources, targets);
+    }
+
+    pub fn forget(&mut self) {
+        self.roots.iter_mut().for_each(Newton::forget);
+    }
+
+    /// [`Self::run`], with the search for each root starting at the last. That changes last bits.
+    pub fn run_again(&mut self, sources: &[Source], targets: &mut [Target]) {
+        if self.roots.is_empty() {
+            return self.pass(sources, targets);
+        }
+        let mut results = std::mem::take(&mut self.results);
+        let stride = results.len() / self.stages.end;
+        for newton in &mut self.roots {
+            newton.load(&with_results(sources, (&results, stride)));
+            newton.solve(&mut results, stride);
+        }
+        self.pass(&with_results(sources, (&results, stride)), targets);
+        self.results = results;
+    }
+
+    /// [`Self::run_again`] with the roots of `other`, which may have found them already. Its tape must
+    /// come from the same graph, and its stages be the same.
+    pub fn run_after(&mut self, other: &mut Self, sources: &[Source], targets: &mut [Target]) {
+        if self.roots.is_empty() || self.roots.len() != other.roots.len() {
+            return self.run(sources, targets);
+        }
+        let mut trade = |this: &mut Self| {
+            std::mem::swap(&mut this.roots, &mut other.roots);
+            std::mem::swap(&mut this.results, &mut other.results);
+        };
+        trade(self);
+        self.run_again(sources, targets);
+        trade(self);
+    }
+
+    fn pass(&mut self, sources: &[Source], targets: &mut [Target]) {
         match self.width {
             _ if self.tape.outputs.is_empty() => {}
             1 => dispatch(Pass::<1> { evaluator: self, sources, targets }),
             _ => dispatch(Pass::<WIDE> { evaluator: self, sources, targets }),
         }
     }
+}
+
+fn with_results<'a>(sources: &[Source<'a>], results: Source<'a>) -> [Source<'a>; RESULTS + 1] {
+    std::array::from_fn(|array| sources.get(array).copied().unwrap_or(results))
 }
 
 struct Pass<'a, 'b, const V: usize> {
@@ -86,10 +137,10 @@ impl<const V: usize> Kernel for Pass<'_, '_, V> {
                 }
             }
             match &tape.machine {
-                Some(machine) if V == 1 => machine.run(isa, slots.as_chunks_mut().0),
+                Some(machine) if V == 1 => machine.run(isa, slots.as_chunks_mut().0, &tape.tables),
                 _ => {
                     for instruction in &tape.code {
-                        execute::<I, V>(isa, instruction, slots.as_chunks_mut().0);
+                        execute::<I, V>(isa, instruction, slots.as_chunks_mut().0, &tape.tables);
                     }
                 }
             }

@@ -1,10 +1,16 @@
 //! A traced function as plain data: the form in which it is passed in and saved.
 
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Graph, Id, Op};
+use super::root::{RESULTS, System};
+use super::{Graph, Id, Op, table};
 use crate::error::{Result, ensure};
 use crate::limits;
+use crate::linalg::all_finite;
 
 /// One operation. Operands are the positions of earlier nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,6 +29,16 @@ pub(crate) enum Node {
     /// Operand `t` at stage `t`; the last one is held.
     Stagewise(Vec<usize>),
     Op(Op, Vec<usize>),
+    /// Numbers for [`Op::Search`] and [`Op::Fetch`].
+    Table(Vec<f64>),
+    /// An unknown of an implicit equation.
+    Unknown(usize),
+    /// Equations in as many unknowns, with the arguments as their `X`.
+    System(Function),
+    /// The root of a system. The operands are the system, a guess and the arguments.
+    Root(Vec<usize>),
+    /// A root's position, and one of its results: the unknowns, then the inverse Jacobian.
+    Entry(usize, usize),
 }
 
 /// Scalar expressions of the state, the control, the references and the parameters.
@@ -57,12 +73,18 @@ impl Function {
     }
 
     /// The outputs on plain numbers. The function must have been imported without an error.
+    /// Roots read as NaN.
     pub(crate) fn evaluate(&self, leaf: impl Fn(&Node) -> f64) -> Vec<f64> {
         let mut values: Vec<f64> = Vec::with_capacity(self.nodes.len());
         for node in &self.nodes {
             values.push(match node {
                 Node::Const(value) => *value,
                 Node::Stagewise(positions) => values[positions[0]],
+                Node::Op(op, positions) if op.reads_table() => match &self.nodes[positions[0]] {
+                    Node::Table(entries) => table::read(*op, entries, values[positions[1]]),
+                    _ => f64::NAN,
+                },
+                Node::Table(_) | Node::System(_) | Node::Root(_) | Node::Entry(..) => f64::NAN,
                 Node::Op(op, positions) => {
                     let [a, b, c] = [0, 1, 2].map(|k| positions.get(k).map_or(0.0, |&p| values[p]));
                     op.apply(a, b, c)
@@ -71,6 +93,13 @@ impl Function {
             });
         }
         self.outputs.iter().map(|&o| values[o]).collect()
+    }
+
+    fn system_of(&self, operands: &[usize]) -> Option<&Self> {
+        match self.nodes.get(*operands.first()?)? {
+            Node::System(function) => Some(function),
+            _ => None,
+        }
     }
 
     /// Checks the function and adds it to `graph`, returning its `size` outputs.
@@ -93,9 +122,12 @@ impl Function {
         ensure!(outputs == size, "the {name} must have {size} outputs, got {outputs}");
         let mut ids: Vec<Id> = Vec::with_capacity(count);
         let (mut operands, literal) = (Vec::new(), self.literal_nodes());
+        let mut systems = FxHashMap::<[usize; 2], Arc<System>>::default();
         for (at, node) in self.nodes.iter().enumerate() {
             operands.clear();
-            if let Node::Op(_, positions) | Node::Stagewise(positions) = node {
+            if let Node::Op(_, positions) | Node::Stagewise(positions) | Node::Root(positions) =
+                node
+            {
                 ensure!(
                     positions.iter().all(|&p| p < at),
                     "node {at} of the {name} refers to a later node"
@@ -105,8 +137,40 @@ impl Function {
             let id = match node {
                 Node::Const(value) => value.is_finite().then(|| graph.literal_constant(*value)),
                 Node::Op(op, _) if operands.len() != op.arity() => None,
-                Node::Op(op, _) if literal[at] => Some(graph.literal(*op, &operands)),
-                Node::Op(op, _) => Some(graph.op(*op, &operands)),
+                Node::Op(op, positions) if op.reads_table() => {
+                    matches!(self.nodes[positions[0]], Node::Table(_))
+                        .then(|| graph.op(*op, &operands))
+                }
+                Node::Op(op, _) => {
+                    let smooth = graph.smoothing.and_then(|w| graph.smoothed(*op, &operands, w));
+                    Some(smooth.unwrap_or_else(|| match literal[at] {
+                        true => graph.literal(*op, &operands),
+                        false => graph.op(*op, &operands),
+                    }))
+                }
+                Node::Table(entries) => (!entries.is_empty() && all_finite(entries)).then(|| {
+                    let place = graph.tables.add(entries);
+                    graph.constant(place as f64)
+                }),
+                Node::System(_) => Some(Id::ZERO),
+                Node::Root(positions) => match self.system_of(positions) {
+                    Some(function) => {
+                        let key = [positions[0], positions.len()];
+                        if let Entry::Vacant(vacant) = systems.entry(key) {
+                            vacant.insert(System::new(function, operands.len() - 1)?.into());
+                        }
+                        Some(graph.root(&systems[&key], &operands[1..]))
+                    }
+                    None => None,
+                },
+                &Node::Entry(root, k) => match self.nodes[..at].get(root) {
+                    Some(Node::Root(positions)) => {
+                        let n = self.system_of(positions).map_or(0, |f| f.outputs.len());
+                        let first = graph.port(ids[root]).filter(|_| k < n * (n + 1));
+                        first.map(|port| graph.input(RESULTS, port.offset + k))
+                    }
+                    _ => None,
+                },
                 _ => leaf(graph, node, &operands),
             };
             ensure!(id.is_some(), "node {at} of the {name} is not valid there: {node:?}");

@@ -3,9 +3,13 @@
 //! Operands always precede their users, so every pass is a loop over positions and no depth of
 //! expression can overflow the stack.
 
+use std::sync::Arc;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Op;
+use super::root::{RESULTS, Root, System};
+use super::table::{self, Tables};
 use crate::error::{Result, ensure};
 use crate::limits;
 
@@ -39,18 +43,21 @@ pub(super) enum Term {
     Op(Op, [Id; 3]),
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Graph {
     pub(super) terms: Vec<Term>,
     known: FxHashMap<Term, Id>,
     /// The sums that must round as they are written, so that no product is fused into them.
     pub(super) literal: FxHashSet<Id>,
+    pub(super) tables: Tables,
+    pub(super) roots: Vec<Root>,
+    /// If set, the width over which imported functions have their kinks rounded off.
+    pub smoothing: Option<Id>,
 }
 
 impl Graph {
     pub fn new() -> Self {
-        let mut graph =
-            Self { terms: Vec::new(), known: FxHashMap::default(), literal: FxHashSet::default() };
+        let mut graph = Self::default();
         graph.constant(0.0);
         graph.constant(1.0);
         graph.constant(-1.0);
@@ -87,7 +94,7 @@ impl Graph {
         let mut ids = [Id::ZERO; 3];
         ids[..operands.len()].copy_from_slice(operands);
         if let [Some(a), Some(b), Some(c)] = ids.map(|id| self.value(id)) {
-            return self.literal_constant(op.apply(a, b, c));
+            return self.literal_constant(self.apply(op, [a, b, c]));
         }
         if !matches!(op, Op::Add | Op::Sub | Op::Mul | Op::Div | Op::Neg | Op::Copysign) {
             return self.op(op, operands);
@@ -95,6 +102,20 @@ impl Graph {
         let id = self.intern(Term::Op(op, ids));
         self.literal.insert(id);
         id
+    }
+
+    fn apply(&self, op: Op, [a, b, c]: [f64; 3]) -> f64 {
+        match op.reads_table() {
+            true => table::read(op, table::at(&self.tables.data, a), b),
+            false => op.apply(a, b, c),
+        }
+    }
+
+    /// The first result of the system's root, from a guess and the arguments.
+    pub(super) fn root(&mut self, system: &Arc<System>, inputs: &[Id]) -> Id {
+        let first = self.roots.last().map_or(0, |root| root.first + root.system.results());
+        self.roots.push(Root { system: Arc::clone(system), inputs: inputs.into(), first });
+        self.input(RESULTS, first)
     }
 
     pub fn input(&mut self, array: usize, offset: usize) -> Id {
@@ -132,7 +153,7 @@ impl Graph {
         let mut ids = [Id::ZERO; 3];
         ids[..operands.len()].copy_from_slice(operands);
         if let [Some(a), Some(b), Some(c)] = ids.map(|id| self.value(id)) {
-            return self.constant(op.apply(a, b, c));
+            return self.constant(self.apply(op, [a, b, c]));
         }
         // A commutative operation has one spelling, with any constant first.
         let rank = |id: Id| (self.value(id).is_none(), id);
@@ -191,6 +212,13 @@ impl Graph {
                 let merged = Some(va? * c).filter(|m| m.is_normal())?;
                 self.scale(merged, x)
             }
+            // This form keeps its derivatives finite where the exponential overflows.
+            Op::Div if vb.is_none() => {
+                let Term::Op(Op::Exp, [power, ..]) = self.terms[b.index()] else { return None };
+                let negated = self.neg(power);
+                let decay = self.op(Op::Exp, &[negated]);
+                self.mul(a, decay)
+            }
             Op::Div => self.scale(Some(1.0 / vb?).filter(|r| r.is_normal())?, a),
             Op::MaskedMul if va.is_some() || vb.is_some() => self.mul(a, b),
             Op::Pow if vb == Some(0.5) => self.op(Op::Sqrt, &[a]),
@@ -246,7 +274,20 @@ impl Graph {
         self.terms.iter().zip(&depends).any(|(term, &varies)| match term {
             Term::Op(Select, [condition, ..]) => depends[condition.index()],
             Term::Op(Abs | Sign | Floor | Min | Max | Lt | Le | Eq | Fmod | Copysign, _) => varies,
+            Term::Op(Search, _) => varies,
             _ => false,
+        })
+    }
+
+    /// How many operations behind `outputs` are at an edge of their domain, where their slope is
+    /// taken to be zero.
+    pub fn count_edges(&mut self, outputs: &[Id]) -> Id {
+        self.needed(outputs.iter().copied()).into_iter().fold(Id::ZERO, |count, id| {
+            let Term::Op(Op::Sqrt | Op::Cbrt | Op::Pow, [a, ..]) = self.terms[id.index()] else {
+                return count;
+            };
+            let at_edge = self.op(Op::Eq, &[a, Id::ZERO]);
+            self.add(count, at_edge)
         })
     }
 

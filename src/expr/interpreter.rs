@@ -1,11 +1,16 @@
 //! Executes one instruction of a tape on `V` vectors.
 
 use super::tape::{Code, Instruction};
-use super::{Op, trig};
+use super::{Op, table, trig};
 use crate::linalg::{F4, Isa};
 
 #[inline(always)]
-pub fn execute<I: Isa, const V: usize>(isa: I, instruction: &Instruction, slots: &mut [[F4; V]]) {
+pub fn execute<I: Isa, const V: usize>(
+    isa: I,
+    instruction: &Instruction,
+    slots: &mut [[F4; V]],
+    tables: &[f64],
+) {
     let [a, b, c] = instruction.operands;
     let (a, b, c) = (&slots[a as usize], &slots[b as usize], &slots[c as usize]);
     let mut y = [F4::ZERO; V];
@@ -41,6 +46,10 @@ pub fn execute<I: Isa, const V: usize>(isa: I, instruction: &Instruction, slots:
         Code::Other(Op::Select) => lanewise!(Op::Select),
         Code::Other(Op::MaskedMul) => lanewise!(Op::MaskedMul),
         Code::Other(Op::InverseOrZero) => lanewise!(Op::InverseOrZero),
+        Code::Other(op @ (Op::Search | Op::Fetch)) => {
+            let entries = table::at(tables, a[0].0[0]);
+            each!(v => b[v].map(|x| table::read(op, entries, x)));
+        }
         Code::Other(op) => each!(v => scalar(op, a[v], b[v])),
     }
     slots[instruction.target as usize] = y;

@@ -46,6 +46,10 @@ pub enum Op {
     Eq,
     /// `b` where `a` is not zero, else `c`.
     Select,
+    /// How many entries of the rising table `a` are at most `b`.
+    Search,
+    /// Entry number `b` of the table `a`, or the nearest that there is.
+    Fetch,
     /// `1 / a`, but 0 at 0. It keeps the derivatives of `norm(v) * v` right at `v = 0`.
     #[serde(skip)]
     InverseOrZero,
@@ -61,9 +65,13 @@ impl Op {
         match self {
             Select => 3,
             Add | Sub | Mul | Div | Pow | Atan2 | Min | Max | Lt | Le | Eq | MaskedMul => 2,
-            Hypot | Fmod | Copysign => 2,
+            Hypot | Fmod | Copysign | Search | Fetch => 2,
             _ => 1,
         }
+    }
+
+    pub fn reads_table(self) -> bool {
+        matches!(self, Self::Search | Self::Fetch)
     }
 
     /// Whether the last bit of operand `which`, or the sign of its zero, can change the value by
@@ -123,6 +131,8 @@ impl Op {
             Self::Le => f64::from(a <= b),
             Self::Eq => f64::from(a == b),
             Self::Select => choose(a != 0.0, b, c),
+            // These need their table.
+            Self::Search | Self::Fetch => f64::NAN,
             Self::InverseOrZero => choose(a == 0.0, 0.0, 1.0 / a),
             Self::MaskedMul => choose(a == 0.0, 0.0, a * b),
         }

@@ -1,7 +1,10 @@
 //! Flattens part of a graph to straight-line code on a small set of reused slots.
 
+use std::sync::Arc;
+
 use super::graph::Term;
 use super::jit::Machine;
+use super::root::{RESULTS, Root};
 use super::{Graph, Id, Op, Port};
 
 /// The slots of the constants that every tape has.
@@ -61,6 +64,9 @@ pub struct Tape {
     pub(super) machine: Option<Machine>,
     /// Outputs that never change, and so are written once.
     pub(super) fixed: Vec<(f64, Port)>,
+    pub(super) tables: Vec<f64>,
+    /// The roots to find first, in order, each with the tape for its inputs.
+    pub(super) roots: Vec<(Root, Arc<Tape>)>,
 }
 
 /// The operations behind `roots` in order, with each product that has one use fused into it.
@@ -102,7 +108,27 @@ impl Tape {
     pub fn reads(&self, array: usize) -> bool {
         self.inputs.iter().any(|group| group.array == array)
     }
+
     pub fn compile(graph: &Graph, outputs: &[(Id, Port)]) -> Self {
+        let mut tape = Self::without_roots(graph, outputs);
+        let extent = tape.results();
+        for root in graph.roots.iter().rev() {
+            if extent > root.first {
+                let to = |(offset, &id)| (id, Port { array: 0, offset });
+                let outputs: Vec<_> = root.inputs.iter().enumerate().map(to).collect();
+                let inputs = Self::without_roots(graph, &outputs);
+                tape.roots.insert(0, (root.clone(), inputs.into()));
+            }
+        }
+        tape
+    }
+
+    /// One more than the last result of a root that the tape reads.
+    fn results(&self) -> usize {
+        self.inputs.iter().find(|group| group.array == RESULTS).map_or(0, |group| group.extent)
+    }
+
+    fn without_roots(graph: &Graph, outputs: &[(Id, Port)]) -> Self {
         let fixed = outputs.iter().filter_map(|&(id, p)| Some((graph.value(id)?, p))).collect();
         let varying = || outputs.iter().filter(|(id, _)| graph.value(*id).is_none());
         let roots: Vec<Id> = varying().map(|&(id, _)| id).collect();
@@ -151,8 +177,10 @@ impl Tape {
         }
         let outputs = varying().map(|&(id, port)| (slot[id.index()], port)).collect();
         let (inputs, outputs) = (grouped(inputs), grouped(outputs));
-        let tape =
-            Self { slots: slots as usize, constants, inputs, code, outputs, fixed, machine: None };
+        let searches = code.iter().any(|i| matches!(i.code, Code::Other(op) if op.reads_table()));
+        let tables = if searches { graph.tables.data.clone() } else { Vec::new() };
+        let (slots, machine, roots) = (slots as usize, None, Vec::new());
+        let tape = Self { slots, constants, inputs, code, outputs, fixed, machine, tables, roots };
         Self { machine: Machine::compile(&tape), ..tape }
     }
 }

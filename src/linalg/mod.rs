@@ -3,9 +3,11 @@
 mod isa;
 #[allow(unsafe_code)]
 mod kernels;
+mod lu;
 
 pub use isa::{F4, Isa, Kernel, dispatch, isa_name};
 pub use kernels::{Strided, gemm, matvec, vecmat};
+pub use lu::Lu;
 
 /// The number of vectors that hold `n` numbers.
 pub const fn vectors(n: usize) -> usize {

@@ -56,11 +56,11 @@ impl Machine {
 
     #[inline(always)]
     #[allow(unsafe_code)]
-    pub fn run<I: Isa>(&self, isa: I, slots: &mut [[F4; 1]]) {
+    pub fn run<I: Isa>(&self, isa: I, slots: &mut [[F4; 1]], tables: &[f64]) {
         assert!(slots.len() >= self.slots);
         for piece in &self.pieces {
             match piece {
-                Piece::Interpreted(instruction) => execute(isa, instruction, slots),
+                Piece::Interpreted(instruction) => execute(isa, instruction, slots, tables),
                 #[cfg(target_arch = "x86_64")]
                 // SAFETY: `compile` found AVX2 and FMA, and put a whole function at `start` of a
                 // mapping that can no longer be written. Only `Encoder` writes code, and it
