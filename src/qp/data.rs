@@ -24,6 +24,8 @@ pub struct Pattern {
     /// For each row, its part of `entries`.
     pub spans: Vec<Range<usize>>,
     pub kinds: Vec<RowKind>,
+    /// For each row, whether it is affine in one state or control.
+    pub bounds: Vec<bool>,
 }
 
 pub struct Qp {
@@ -72,6 +74,20 @@ impl Qp {
         let span = self.pattern.spans[r].clone();
         let values = &self.g[t * self.pattern.entries.len()..][span.clone()];
         self.pattern.entries[span].iter().zip(values).map(|(&(_, column), &value)| (column, value))
+    }
+
+    pub fn is_hard(&self, t: usize, r: usize) -> bool {
+        self.penalty[t * self.layout.rows + r][0].is_infinite()
+    }
+
+    /// The factor `k > 0`, if row `b` of `G_t` is `−k` times row `a`.
+    pub fn opposite(&self, t: usize, a: usize, b: usize) -> Option<f64> {
+        let product = |a, b| -> f64 {
+            let shared = |(i, g): (usize, f64)| self.row(t, b).find(|e| e.0 == i).map(|e| g * e.1);
+            self.row(t, a).filter_map(shared).sum()
+        };
+        let (across, own) = (product(a, b), product(a, a));
+        (across < -(1.0 - 1e-12) * (own * product(b, b)).sqrt()).then_some(-across / own)
     }
 
     /// `out = G z`

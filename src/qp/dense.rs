@@ -50,7 +50,7 @@ fn random_qp(l: Layout, rng: &mut fastrand::Rng) -> Qp {
     entries.extend((0..l.nx).map(|j| (1, j)).chain(l.columns().map(|j| (2, j))));
     let spans = vec![0..1, 1..1 + l.nx, 1 + l.nx..entries.len()];
     let kinds = vec![RowKind::ControlBound, RowKind::General, RowKind::General];
-    let mut qp = Qp::new(l, Pattern { entries, spans, kinds });
+    let mut qp = Qp::new(l, Pattern { entries, spans, kinds, bounds: Vec::new() });
     let mut draw = || 2.0 * rng.f64() - 1.0;
     for t in 0..l.stages() {
         for (i, j) in l.columns().flat_map(|i| l.columns().map(move |j| (i, j))) {

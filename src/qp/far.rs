@@ -16,13 +16,19 @@ use super::riccati::Inertia;
 use super::{Layout, Outcome, Point, Qp, RowState, Solver};
 use crate::linalg::axpy;
 
-/// Penalties relative to each row's stiffness: the first, the least that gives an answer, the
+/// Penalties relative to each row's stiffness: the first from a cold and from a warm start, the least that gives an answer, the
 /// largest that `f64` carries, and the last.
 const FIRST_LEVEL: f64 = 1.0;
+const WARM_LEVEL: f64 = 1e2;
 const ANSWER_LEVEL: f64 = 1e8;
 const DOUBLE_LEVEL: f64 = 1e10;
 const LAST_LEVEL: f64 = 1e26;
+/// The largest in `f64` where an outer iteration makes up for rounding.
+const HASTY_LEVEL: f64 = 1e14;
 const ROUNDS: usize = 40;
+/// The steps that a solver without patience spends, and what one in extended precision counts as.
+const HASTY_EFFORT: u64 = 300;
+const EXTENDED_EFFORT: u64 = 15;
 
 pub struct Scratch {
     center: Vec<f64>,
@@ -30,13 +36,14 @@ pub struct Scratch {
     dy: Vec<f64>,
     /// The rows that change their piece within a full step.
     crossing: Vec<usize>,
+    effort: u64,
 }
 
 impl Scratch {
     pub fn new(l: Layout) -> Self {
         let per_row = vec![0.0; l.stages() * l.rows];
         let crossing = Vec::with_capacity(per_row.len());
-        Self { center: per_row.clone(), y: per_row.clone(), dy: per_row, crossing }
+        Self { center: per_row.clone(), y: per_row.clone(), dy: per_row, crossing, effort: 0 }
     }
 }
 
@@ -58,22 +65,33 @@ impl Solver {
     }
 
     pub(super) fn solve_far(&mut self, qp: &Qp, point: &Point, base: &Point) -> Outcome {
-        // The solution without rows shows convexity, and meets the dynamics from here on.
+        // The first solve shows convexity, and meets the dynamics from here on. For the QP of a
+        // nonlinear problem it holds the rows that have a multiplier, and else none.
         self.kkt.set_extended(false);
-        point.nu.iter().enumerate().for_each(|(i, nu)| self.kkt.set_row(i, 0.0, -nu));
+        let warm = !self.patient && point.nu.iter().any(|&nu| nu > 0.0);
+        let (mut level, mut last_miss) =
+            (if warm { WARM_LEVEL } else { FIRST_LEVEL }, f64::INFINITY);
+        self.scaling.update(qp);
+        for (i, &nu) in point.nu.iter().enumerate() {
+            let held = warm && nu > 0.0 && nu < qp.penalty[i][0];
+            let weight = if held { self.rho(level, i) } else { 0.0 };
+            self.far.center[i] = if warm { nu.max(0.0) } else { 0.0 };
+            self.kkt.set_row(i, weight, self.far.center[i] - nu + weight * base.nu[i]);
+        }
         if self.kkt.factor(qp) != Inertia::Positive {
             return Outcome::NotConvex;
         }
-        self.scaling.update(qp);
         self.kkt.solve(qp, base, &mut self.step);
         self.left.nu.copy_from_slice(&base.nu);
         axpy(&mut self.left.nu, 1.0, &self.kkt.slope);
-        self.far.center.fill(0.0);
 
-        let (mut level, mut last_miss) = (FIRST_LEVEL, f64::INFINITY);
+        self.far.effort = if self.patient { u64::MAX } else { HASTY_EFFORT };
         for _ in 0..ROUNDS {
             let Some(moved) = self.minimise(qp, point, base, level) else {
-                if self.kkt.is_extended() || !self.step.is_finite() {
+                if warm && self.kkt.factor(qp) != Inertia::Positive {
+                    return Outcome::NotConvex;
+                }
+                if self.kkt.is_extended() || self.far.effort == 0 || !self.step.is_finite() {
                     return Outcome::Failed;
                 }
                 self.kkt.set_extended(true);
@@ -101,7 +119,7 @@ impl Solver {
             if level < ANSWER_LEVEL || (slow && miss > 1.0 && level < LAST_LEVEL) {
                 level *= 100.0;
             }
-            if level > DOUBLE_LEVEL
+            if level > if self.patient { DOUBLE_LEVEL } else { HASTY_LEVEL }
                 || (slow && miss <= 1.0 && level >= ANSWER_LEVEL && last_miss <= 1.0)
             {
                 self.kkt.set_extended(true);
@@ -119,6 +137,8 @@ impl Solver {
         }
         let mut moved = 0.0;
         for _ in 0..50 + count {
+            let cost = if self.kkt.is_extended() { EXTENDED_EFFORT } else { 1 };
+            self.far.effort = self.far.effort.checked_sub(cost)?;
             for i in 0..count {
                 let (state, nu, weight) = piece(self.far.y[i], self.rho(level, i), qp.penalty[i]);
                 self.states[i] = state;

@@ -28,4 +28,5 @@ mod solver;
 
 pub use data::{Pattern, Qp, RowKind};
 pub use layout::{Layout, Point};
+pub use riccati::Inertia;
 pub use solver::{Outcome, RowState, Solver};

@@ -46,7 +46,13 @@ fn acceptable(qp: &Qp, base: &Point) -> bool {
 }
 
 /// The rows' states at OSQP's solution, if it finds one.
-fn active_set(qp: &Qp, point: &Point, base: &Point, states: &mut [RowState]) -> Option<()> {
+fn active_set(
+    qp: &Qp,
+    point: &Point,
+    base: &Point,
+    states: &mut [RowState],
+    patient: bool,
+) -> Option<()> {
     let l = qp.layout;
     // The variables are the padded steps, then one slack for each soft row.
     let steps = l.stages() * l.pz();
@@ -93,6 +99,7 @@ fn active_set(qp: &Qp, point: &Point, base: &Point, states: &mut [RowState]) -> 
         .verbose(false)
         .eps_abs(1e-7)
         .eps_rel(1e-7)
+        .max_iter(if patient { 4000 } else { 300 })
         .adaptive_rho_interval(Some(50));
     let (p, a) = (p.into_csc(count), a.into_csc(bounds.len()));
     let mut problem = Problem::new(p, &q, a, &lower, &upper, &settings).ok()?;
@@ -114,7 +121,7 @@ impl Solver {
     /// solution, the last active set stays, and the Riccati solver decides.
     pub fn solve_with_osqp(&mut self, qp: &Qp, point: &Point, base: &Point) -> Outcome {
         if acceptable(qp, base) {
-            active_set(qp, point, base, &mut self.states);
+            active_set(qp, point, base, &mut self.states, self.patient);
         }
         self.solve(qp, point, base)
     }

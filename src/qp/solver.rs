@@ -34,11 +34,16 @@ const CHANGES: usize = 10;
 const REFINEMENTS: usize = 4;
 /// How much worse an unrefined step may be than the last one whose error was measured.
 const MARGIN: f64 = 100.0;
-/// How much larger the penalties are in extended precision.
+/// How much larger the penalties are when rows leak: in a second try, and in extended precision.
+const SECOND_GAIN: f64 = 1e3;
 const EXTENDED_GAIN: f64 = 1e7;
 
 pub struct Solver {
-    pub(super) kkt: Kkt,
+    pub kkt: Kkt,
+    /// Whether a hard QP is worth many steps and extended precision.
+    pub patient: bool,
+    /// How much larger the penalties are in `f64`.
+    gain: f64,
     pub scaling: Scaling,
     pub(super) tolerance: f64,
     /// The guess of the active set on entry, and the solution's on exit.
@@ -61,6 +66,8 @@ impl Solver {
     pub fn new(l: Layout, tolerance: f64) -> Self {
         Self {
             kkt: Kkt::new(l),
+            patient: true,
+            gain: 1.0,
             scaling: Scaling::new(l),
             tolerance,
             states: vec![RowState::Inactive; l.stages() * l.rows],
@@ -83,6 +90,7 @@ impl Solver {
     /// Drops all that was learnt from earlier solves.
     pub fn forget(&mut self) {
         self.kkt.set_extended(false);
+        self.gain = 1.0;
         (self.first_error.0, self.adjoints_of.0, self.rows_yielded) = (0, 0, false);
     }
 
@@ -100,7 +108,7 @@ impl Solver {
     /// grows with the weight while the leak shrinks with it, and these values balance the two.
     pub(super) fn holding_weight(&self, qp: &Qp, r: usize) -> f64 {
         let relative = if qp.pattern.kinds[r] == RowKind::Controls { 1e8 } else { 1e10 };
-        let gain = if self.kkt.is_extended() { EXTENDED_GAIN } else { 1.0 };
+        let gain = if self.kkt.is_extended() { EXTENDED_GAIN } else { self.gain };
         relative * gain * self.scaling.stiffness[r]
     }
 
@@ -170,6 +178,7 @@ impl Solver {
     /// iteration removes at no cost.
     pub fn solve_near(&mut self, qp: &Qp, point: &Point, base: &Point, refine: bool) -> Outcome {
         self.kkt.set_extended(false);
+        self.gain = 1.0;
         let (mut changes, mut refinements, mut first_size) = (0, 0, 0.0);
         while changes <= CHANGES {
             if refinements == 0 {
@@ -178,6 +187,10 @@ impl Solver {
             }
             self.load_rows(qp, &point.nu);
             if self.kkt.factor(qp) != Inertia::Positive {
+                if self.gain > 1.0 && !self.kkt.is_extended() {
+                    self.kkt.set_extended(true);
+                    continue;
+                }
                 return Outcome::NotConvex;
             }
             if refinements == 0 {
@@ -220,6 +233,8 @@ impl Solver {
                 refinements += 1;
             } else if self.kkt.is_extended() {
                 break;
+            } else if !met && self.gain == 1.0 {
+                (self.gain, refinements) = (SECOND_GAIN, 0);
             } else {
                 self.kkt.set_extended(true);
                 refinements = 0;
