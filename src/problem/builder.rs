@@ -24,6 +24,7 @@ impl Model {
             control_names: names('u', nu),
             dt,
             step,
+            grid: Vec::new(),
             continuous: None,
         }
     }
@@ -90,6 +91,7 @@ impl Problem {
             model,
             horizon,
             parameters: vec![weights("Q", q), weights("R", r)],
+            outputs: 0,
             cost: [stage, terminal].into_iter().collect(),
             constraints: Vec::new(),
             tolerance: 1e-8,

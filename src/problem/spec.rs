@@ -17,6 +17,9 @@ pub struct Model {
     pub(crate) step: Function,
     /// What `step` was discretised from, kept for other control periods.
     pub(crate) continuous: Option<Continuous>,
+    /// The length of each stage, if they differ. The first is `dt`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) grid: Vec<f64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,7 +27,8 @@ pub struct Model {
 pub(crate) struct Continuous {
     pub integrator: Integrator,
     pub substeps: usize,
-    /// The right-hand side; for [`Integrator::Hold`], the rows of `[A B offset]`.
+    /// The right-hand side; for [`Integrator::Hold`], the rows of `[A B offset]`; for
+    /// [`Integrator::Radau`], the residual in the unknowns `[ẋ; z]`.
     pub function: Function,
 }
 
@@ -35,6 +39,7 @@ pub(crate) enum Integrator {
     Rk4,
     /// The exact zero-order hold of a linear model.
     Hold,
+    Radau,
 }
 
 /// Rows `g ≤ 0`.
@@ -73,10 +78,17 @@ pub struct Problem {
     pub(crate) parameters: Vec<Parameter>,
     /// The stage cost and the terminal cost.
     pub(crate) cost: Function,
+    /// The outputs that the cost tracks. Their references follow the states' in each row.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub(crate) outputs: usize,
     pub(crate) constraints: Vec<Constraint>,
     pub(crate) tolerance: f64,
     pub(crate) max_iterations: usize,
     pub(crate) qp_solver: QpSolver,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 fn ensure_count(name: &str, value: usize, limit: usize) -> Result<()> {
@@ -102,6 +114,11 @@ impl Model {
         ensure_count("nx", self.nx(), limits::DIMENSION)?;
         ensure_count("nu", self.nu(), limits::DIMENSION)?;
         ensure!(self.dt > 0.0 && self.dt.is_finite(), "dt must be positive, got {}", self.dt);
+        ensure!(
+            self.grid.iter().all(|h| *h > 0.0 && h.is_finite())
+                && self.grid.first().is_none_or(|h| *h == self.dt),
+            "the stages must have positive lengths, of which the first is dt"
+        );
         let substeps = self.continuous.as_ref().map_or(1, |c| c.substeps);
         ensure_count("substeps", substeps, limits::OPERATIONS)
     }
@@ -110,6 +127,11 @@ impl Model {
 impl Problem {
     pub(crate) fn rows(&self) -> impl Iterator<Item = &Row> {
         self.constraints.iter().flat_map(|c| &c.rows)
+    }
+
+    /// The entries in a row of `x_ref`.
+    pub(crate) fn references(&self) -> usize {
+        self.model.nx() + self.outputs
     }
 
     /// Whether the weights are in units that their bounds, the default ones, do not fit.
@@ -121,6 +143,13 @@ impl Problem {
     pub(crate) fn validate(&self) -> Result<()> {
         self.model.validate()?;
         ensure_count("horizon", self.horizon, limits::HORIZON)?;
+        ensure!(self.outputs <= limits::DIMENSION, "too many outputs: {}", self.outputs);
+        let stages = self.model.grid.len();
+        ensure!(
+            stages == 0 || stages == self.horizon,
+            "dt lists {stages} stages, but the horizon is {}",
+            self.horizon
+        );
         ensure_count("max_iterations", self.max_iterations, limits::ITERATIONS)?;
         let tolerance = self.tolerance;
         ensure!(

@@ -22,6 +22,8 @@ enum Scope {
     Parameters,
     /// Also the state and the control.
     Model,
+    /// Also the unknowns of an implicit model.
+    Residual,
     /// Also the previous control and the references.
     Cost,
     /// The same, with the move from the previous control scaled to one step of the model.
@@ -91,8 +93,11 @@ impl<'a> Lowered<'a> {
                     return Some(graph.add(last, excused));
                 }
                 Node::UPrev(i) if i < nu => (Scope::Cost, source::Z, nx + i),
+                Node::Unknown(i) if i < what.1 && scope == Scope::Residual => {
+                    (Scope::Model, source::LAM, i)
+                }
                 Node::HasPrev => (Scope::Cost, source::HAS_PREV, 0),
-                Node::XRef(i) if i < nx => (Scope::Cost, source::X_REF, i),
+                Node::XRef(i) if i < problem.references() => (Scope::Cost, source::X_REF, i),
                 Node::URef(i) if i < nu => (Scope::Cost, source::U_REF, i),
                 Node::Parameter(p, i) if i < problem.parameters.get(p)?.value.len() => {
                     (Scope::Parameters, source::VALUES, offsets[p] + i)
@@ -152,6 +157,9 @@ impl<'a> Lowered<'a> {
         let Some(continuous) = &model.continuous else { return Ok(()) };
         let (size, scope) = match continuous.integrator {
             Integrator::Hold => (model.nx() * (model.nx() + model.nu() + 1), Scope::Parameters),
+            Integrator::Radau => {
+                (continuous.function.outputs.len().max(model.nx()), Scope::Residual)
+            }
             _ => (model.nx(), Scope::Model),
         };
         self.import(&continuous.function, ("continuous model", size), scope, false).map(drop)

@@ -6,9 +6,9 @@ mod mixed;
 mod stages;
 pub mod wraps;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-pub use stages::{MixedTerms, Stages};
+pub use stages::{Culprit, MixedTerms, Stages};
 
 use crate::error::{Result, ensure};
 use crate::expr::{Graph, Id, Node, Port, Tape};
@@ -31,7 +31,8 @@ pub mod source {
     pub const HAS_PREV: usize = 5;
     pub const VALUES: usize = 6;
     pub const TABLES: usize = 7;
-    /// The share of the curvature of the dynamics and the rows in the Hessian: 1 or less.
+    /// The share of the curvature of the dynamics and the rows in the Hessian, and the width over
+    /// which a twin rounds off its kinks.
     pub const CURVATURE: usize = 8;
     pub const ADJOINT_Z: usize = 9;
     pub const ADJOINT_LAM: usize = 10;
@@ -58,6 +59,12 @@ pub struct Program {
     pub soft_rows: Vec<usize>,
     /// Whether the problem is a QP whose matrices depend on the parameters alone.
     pub linear_quadratic: bool,
+    pub has_kinks: bool,
+    /// Whether this is the twin of a program, with its kinks rounded off.
+    pub smoothed: bool,
+    twin: OnceLock<Option<Arc<Self>>>,
+    /// Writes how many operations of the step are at an edge of their domain.
+    edges: Arc<Tape>,
     /// The states that wrap in the cost, and those that do so in the cost or the model.
     pub cost_wraps: Wraps,
     pub wraps: Wraps,
@@ -81,12 +88,14 @@ fn pattern(graph: &Graph, l: Layout, rows: &[Id], derivatives: &[&(usize, usize,
     let kind = |n: usize| if n == 1 { RowKind::ControlBound } else { RowKind::Controls };
     let mut kinds: Vec<_> = spans.iter().map(|span| kind(span.len())).collect();
     let varies = graph.depends(|port| port.array == source::Z);
+    let mut bounds: Vec<_> = spans.iter().map(|span| span.len() == 1).collect();
     for &&(r, column, id) in derivatives {
+        bounds[r] &= !varies[id.index()];
         if column < l.px() || varies[id.index()] {
             kinds[r] = RowKind::General;
         }
     }
-    Pattern { entries, spans, kinds }
+    Pattern { entries, spans, kinds, bounds }
 }
 
 fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
@@ -103,6 +112,19 @@ fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
 
 impl Program {
     pub fn compile(problem: Problem) -> Result<Self> {
+        Self::build(problem, false)
+    }
+
+    /// Compiled at its first use. `None` if it would be too large.
+    pub fn twin(&self) -> Option<&Arc<Self>> {
+        if self.twin.get().is_none() {
+            // Made outside the lock, so that a fork never finds the lock held for long.
+            let _ = self.twin.set(Self::build(self.problem.clone(), true).ok().map(Arc::new));
+        }
+        self.twin.get()?.as_ref()
+    }
+
+    fn build(problem: Problem, smoothed: bool) -> Result<Self> {
         problem.validate()?;
         let (nx, nu) = (problem.model.nx(), problem.model.nu());
         let functions = problem.constraints.iter().map(|c| &c.g).chain([&problem.cost]);
@@ -113,10 +135,13 @@ impl Program {
 
         Lowered::new(&problem, l).check_continuous()?;
         let mut lowered = Lowered::new(&problem, l);
-        let (running, last) = (lowered.stage(false)?, lowered.stage(true)?);
         let penalties = lowered.penalties()?;
+        lowered.graph.smoothing = smoothed.then(|| lowered.graph.input(source::CURVATURE, 1));
+        let (running, last) = (lowered.stage(false)?, lowered.stage(true)?);
         let Lowered { graph: mut g, tables, .. } = lowered;
         let g = &mut g;
+        let has_kinks = g.has_kinks(|port| port.array == source::Z);
+        let edges = g.count_edges(&running.step);
         let both = [Lagrangian::new(g, l, running)?, Lagrangian::new(g, l, last)?];
 
         let mut matrices = [both[0].matrices(g, l)?, both[1].matrices(g, l)?];
@@ -129,8 +154,7 @@ impl Program {
         let varies =
             g.depends(|p| ![source::VALUES, source::TABLES, source::HAS_PREV].contains(&p.array));
         let linear_quadratic =
-            matrices.iter().flat_map(|m| &m.0).all(|(id, _)| !varies[id.index()])
-                && !g.has_kinks(|port| port.array == source::Z);
+            matrices.iter().flat_map(|m| &m.0).all(|(id, _)| !varies[id.index()]) && !has_kinks;
         let reads_prev = g.depends(|p| p.array == source::Z && (nx..states).contains(&p.offset));
         let rate_rows =
             (0..l.rows).filter(|&r| reads_prev[both[0].stage.rows[r].index()]).collect();
@@ -141,7 +165,8 @@ impl Program {
         let staged =
             (0..tables.len()).filter(|&k| tuned(&tables[k])).map(|k| to(source::TABLES, k));
         let theta: Vec<Port> = (0..tunable).map(|j| to(source::VALUES, j)).chain(staged).collect();
-        let references: Vec<Port> = (0..nx)
+        let width = problem.references();
+        let references: Vec<Port> = (0..width)
             .map(|i| to(source::X_REF, i))
             .chain((0..nu).map(|i| to(source::U_REF, i)))
             .collect();
@@ -156,7 +181,11 @@ impl Program {
         let by_reference = Mixed::new(g, l, (&both, &penalties), &references, |input, t| {
             Some(
                 input.offset
-                    + if input.array == source::X_REF { t * nx } else { l.stages() * nx + t * nu },
+                    + if input.array == source::X_REF {
+                        t * width
+                    } else {
+                        l.stages() * width + t * nu
+                    },
             )
         })?;
         ensure_memory(
@@ -197,6 +226,10 @@ impl Program {
             rate_rows,
             soft_rows: penalties.iter().map(|p| p.0).collect(),
             linear_quadratic,
+            has_kinks,
+            smoothed,
+            twin: OnceLock::new(),
+            edges: Tape::compile(g, &[(edges, to(0, 0))]).into(),
             residual: both.each_ref().map(|stage| {
                 let outputs = stage.residual(g, l);
                 Tape::compile(g, &outputs).into()

@@ -18,7 +18,7 @@ struct Inputs {
     has_prev: Vec<[f64; 2]>,
     values: Vec<f64>,
     tables: Vec<f64>,
-    curvature: [f64; 1],
+    curvature: [f64; 2],
 }
 
 impl Inputs {
@@ -29,7 +29,7 @@ impl Inputs {
             (z, l.pz()),
             (lam, l.px()),
             (nu, l.rows),
-            (&self.x_ref, program.problem.model.nx()),
+            (&self.x_ref, program.problem.references()),
             (&self.u_ref, l.nu),
             (self.has_prev.as_flattened(), 2),
             (&self.values, 0),
@@ -45,9 +45,19 @@ pub struct Stages {
     residual: [Evaluator; 2],
     matrices: [Evaluator; 2],
     penalties: Evaluator,
+    edges: Evaluator,
     /// Whether the matrices of a linear-quadratic problem are up to date.
     matrices_current: bool,
     costs: Vec<f64>,
+}
+
+/// What is not finite.
+#[derive(Clone, Copy, Debug)]
+pub enum Culprit {
+    Model,
+    Cost,
+    Row(usize),
+    Derivative,
 }
 
 /// The memory for evaluating a [`Mixed`].
@@ -83,12 +93,12 @@ impl Stages {
     pub fn new(program: &Arc<Program>) -> (Self, Qp) {
         let l = program.layout;
         let inputs = Inputs {
-            x_ref: vec![0.0; l.stages() * program.problem.model.nx()],
+            x_ref: vec![0.0; l.stages() * program.problem.references()],
             u_ref: vec![0.0; l.stages() * l.nu],
             has_prev: vec![[1.0, 0.0]; l.stages()],
             values: Vec::new(),
             tables: vec![0.0; l.stages() * program.tables.len()],
-            curvature: [1.0],
+            curvature: [1.0; 2],
         };
         let this = Self {
             program: Arc::clone(program),
@@ -96,6 +106,7 @@ impl Stages {
             residual: evaluators(&program.residual, l.horizon),
             matrices: evaluators(&program.matrices, l.horizon),
             penalties: Evaluator::new(&program.penalties, 0..l.stages()),
+            edges: Evaluator::new(&program.edges, 1..l.horizon.max(2)),
             matrices_current: false,
             costs: vec![0.0; l.stages()],
         };
@@ -139,6 +150,31 @@ impl Stages {
         Ok(())
     }
 
+    /// Takes over all that the tapes read from the stages of a twin.
+    pub fn copy_inputs(&mut self, other: &Self) {
+        let (to, from) = (&mut self.inputs, &other.inputs);
+        to.x_ref.clone_from(&from.x_ref);
+        to.u_ref.clone_from(&from.u_ref);
+        to.has_prev.clone_from(&from.has_prev);
+        to.values.clone_from(&from.values);
+        to.tables.clone_from(&from.tables);
+    }
+
+    pub fn forget(&mut self) {
+        self.residual.iter_mut().for_each(Evaluator::forget);
+    }
+
+    pub fn set_smoothing(&mut self, width: f64) {
+        self.inputs.curvature[1] = width;
+    }
+
+    /// Whether the model is at an edge of its domain, at a stage that the plan can move.
+    pub fn touches_edge(&mut self, point: &Point) -> bool {
+        self.costs.fill(0.0);
+        self.edges.run(&self.inputs.sources(&self.program, point), &mut [(&mut self.costs, 1)]);
+        self.costs.iter().any(|&count| count > 0.0)
+    }
+
     /// The state and control references, a row to a stage.
     pub fn references(&mut self) -> (&mut [f64], &mut [f64]) {
         (&mut self.inputs.x_ref, &mut self.inputs.u_ref)
@@ -165,15 +201,19 @@ impl Stages {
         self.program.unused_rows.iter().chain(free_rate).copied()
     }
 
-    /// Evaluates the optimality conditions and returns the cost, or the first stage that is not finite.
-    pub fn residual(&mut self, point: &Point, out: &mut Point) -> std::result::Result<f64, usize> {
+    /// Evaluates the optimality conditions and returns the cost, or what is not finite, and where.
+    pub fn residual(
+        &mut self,
+        point: &Point,
+        out: &mut Point,
+    ) -> std::result::Result<f64, (usize, Culprit)> {
         let l = self.program.layout;
         let sources = self.inputs.sources(&self.program, point);
         let [r, c, g] = out.parts_mut();
         let targets = &mut [(r, l.pz()), (c, l.px()), (g, l.rows), (&mut self.costs[..], 1)];
         for evaluator in &mut self.residual {
             evaluator.write_fixed(targets);
-            evaluator.run(&sources, targets);
+            evaluator.run_again(&sources, targets);
         }
         self.unused_rows().for_each(|i| out.nu[i] = -1.0);
         let cost: f64 = self.costs.iter().sum();
@@ -181,10 +221,14 @@ impl Stages {
             return Ok(cost);
         }
         let [r, c, g] = out.parts();
-        let parts = [(r, l.pz()), (&c[l.px()..], l.px()), (g, l.rows), (&self.costs, 1)];
-        let first =
-            |(data, size): (&[f64], usize)| Some(data.iter().position(|v| !v.is_finite())? / size);
-        Err(parts.into_iter().filter_map(first).min().unwrap_or(0))
+        let first = |data: &[f64]| data.iter().position(|v| !v.is_finite());
+        let values = [
+            first(&c[l.px()..]).map(|i| (i / l.px(), Culprit::Model)),
+            first(&self.costs).map(|t| (t, Culprit::Cost)),
+            first(g).map(|i| (i / l.rows, Culprit::Row(i % l.rows))),
+        ];
+        let derivative = (first(r).unwrap_or(0) / l.pz(), Culprit::Derivative);
+        Err(values.into_iter().flatten().min_by_key(|found| found.0).unwrap_or(derivative))
     }
 
     /// Evaluates the matrices, with this share of the curvature of the dynamics and the rows.
@@ -194,14 +238,14 @@ impl Stages {
             return false;
         }
         let (l, count) = (qp.layout, qp.pattern.entries.len());
-        self.inputs.curvature = [curvature];
+        self.inputs.curvature[0] = curvature;
         let sources = self.inputs.sources(&self.program, point);
-        for evaluator in &mut self.matrices {
+        for (evaluator, residual) in self.matrices.iter_mut().zip(&mut self.residual) {
             // Constant entries of G may have been cleared below for an earlier solve.
             if !self.program.rate_rows.is_empty() {
                 evaluator.write_fixed(&mut matrix_targets(qp));
             }
-            evaluator.run(&sources, &mut matrix_targets(qp));
+            evaluator.run_after(residual, &sources, &mut matrix_targets(qp));
         }
         for i in self.unused_rows() {
             qp.g[i / l.rows * count..][qp.pattern.spans[i % l.rows].clone()].fill(0.0);

@@ -5,19 +5,11 @@
 //! derivative to one side. Two opposite rows at their bounds are an equality, however, and hold
 //! with any multiplier.
 
-use crate::qp::{Qp, RowState};
+use crate::qp::RowState;
 use crate::sqp::Workspace;
 
 /// A row this close to its bound, in its own unit, counts as on it.
 const ON_BOUND: f64 = 1e-10;
-
-fn opposite(qp: &Qp, t: usize, a: usize, b: usize) -> bool {
-    let product = |a, b| -> f64 {
-        let shared = |(i, g): (usize, f64)| qp.row(t, b).find(|&(j, _)| i == j).map(|(_, h)| g * h);
-        qp.row(t, a).filter_map(shared).sum()
-    };
-    product(a, b) < -(1.0 - 1e-12) * (product(a, a) * product(b, b)).sqrt()
-}
 
 /// Sets the solver's states for the auxiliary problem. Returns whether a row is weakly active.
 pub fn extract(ws: &mut Workspace) -> bool {
@@ -35,11 +27,10 @@ pub fn extract(ws: &mut Workspace) -> bool {
         if nu[i] > near(r) * solver.scaling.stiffness[r] || g[i].abs() > near(r) {
             continue;
         }
-        let hard_on_bound =
-            |r: usize| g[t * rows + r] >= -near(r) && qp.penalty[t * rows + r][0].is_infinite();
-        match (0..rows)
-            .find(|&other| hard_on_bound(r) && hard_on_bound(other) && opposite(qp, t, r, other))
-        {
+        let hard_on_bound = |r: usize| g[t * rows + r] >= -near(r) && qp.is_hard(t, r);
+        match (0..rows).find(|&other| {
+            hard_on_bound(r) && hard_on_bound(other) && qp.opposite(t, r, other).is_some()
+        }) {
             Some(other) if solver.states[t * rows + other] != RowState::Active => {
                 solver.states[i] = RowState::Active
             }

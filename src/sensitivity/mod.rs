@@ -28,7 +28,10 @@ pub enum Hessian {
 
 /// The memory for the derivatives of one workspace's solutions.
 pub struct Sensitivity {
+    /// Whether it is sized for the twin of the program.
+    smoothed: bool,
     by_theta: MixedTerms,
+    by_reference: Option<MixedTerms>,
     excess: Vec<f64>,
     term: Point,
     adjoints: Vec<Point>,
@@ -52,7 +55,7 @@ pub struct Pullback {
     pub u_prev: Vec<f64>,
     /// By `theta`.
     pub theta: Vec<f64>,
-    /// By the `T + 1` state references, row by row.
+    /// By the `T + 1` state references, row by row, each followed by those of any outputs.
     pub x_ref: Vec<f64>,
     /// By the `T` control references, row by row.
     pub u_ref: Vec<f64>,
@@ -74,6 +77,8 @@ impl Sensitivity {
     pub fn new(program: &Program) -> Self {
         let l = program.layout;
         Self {
+            smoothed: program.smoothed,
+            by_reference: None,
             by_theta: MixedTerms::new(&program.by_theta, l.horizon),
             excess: vec![0.0; l.stages() * l.rows],
             term: Point::zeros(l),
@@ -92,10 +97,13 @@ impl Sensitivity {
     /// Sets up the auxiliary problem at the solution in `ws`, whose rows' values are in
     /// `ws.solver.left`.
     fn prepare(&mut self, ws: &mut Workspace, hessian: Hessian) {
+        if self.smoothed != ws.stages.program.smoothed {
+            *self = Self::new(&ws.stages.program);
+        }
         if !(ws.linearised && hessian == Hessian::Exact) {
             ws.linearise(f64::from(hessian == Hessian::Exact));
         }
-        self.one_sided = active_set::extract(ws);
+        self.one_sided = active_set::extract(ws) || self.smoothed;
     }
 
     /// Computes the Jacobians of `u_0`. Returns whether they exist.
@@ -125,6 +133,14 @@ impl Sensitivity {
         all_finite(&self.du0_dx0) && all_finite(&self.du0_dtheta)
     }
 
+    /// After [`Self::first_control`]: the derivative of control `j` by the references.
+    pub fn by_reference(&mut self, ws: &Workspace, j: usize, out: &mut [f64]) {
+        let (mixed, a) = (&ws.stages.program.by_reference, &self.adjoints[j]);
+        let memory =
+            self.by_reference.get_or_insert_with(|| MixedTerms::new(mixed, ws.qp.layout.horizon));
+        ws.stages.mixed(&ws.iterate.point, (a, &self.excess), (mixed, memory), out);
+    }
+
     /// Pulls the `cotangent` of the plan back to the inputs, if the derivative exists.
     pub fn pull_back(
         &mut self,
@@ -144,14 +160,14 @@ impl Sensitivity {
             u_prev: (0..l.nu).map(|j| if l.nx > nx { flat(&a.lam)[nx + j] } else { 0.0 }).collect(),
             one_sided: self.one_sided || ws.solver.rows_yielded,
             theta: vec![0.0; program.tunable],
-            x_ref: vec![0.0; l.stages() * nx + l.horizon * l.nu],
+            x_ref: vec![0.0; l.stages() * program.problem.references() + l.horizon * l.nu],
             u_ref: Vec::new(),
         };
         let (point, adjoint) = (&ws.iterate.point, (&*a, excess(ws, a, &mut self.excess)));
         ws.stages.mixed(point, adjoint, (&program.by_theta, &mut self.by_theta), &mut out.theta);
         let memory = &mut MixedTerms::new(&program.by_reference, l.horizon);
         ws.stages.mixed(point, adjoint, (&program.by_reference, memory), &mut out.x_ref);
-        out.u_ref = out.x_ref.split_off(l.stages() * nx);
+        out.u_ref = out.x_ref.split_off(l.stages() * program.problem.references());
         [&out.x0, &out.theta, &out.x_ref, &out.u_ref].iter().all(|v| all_finite(v)).then_some(out)
     }
 }

@@ -3,10 +3,10 @@
 //! Each equation has its own weight, a little above its multiplier, so units do not matter.
 
 use super::Workspace;
-use crate::linalg::{dot, flat, flat_mut};
+use crate::linalg::{dot, flat};
 use crate::qp::{Layout, Point, Qp};
 
-const HALVINGS: usize = 30;
+const HALVINGS: usize = 16;
 /// The share of the predicted decrease that a step must achieve.
 const ARMIJO: f64 = 1e-4;
 
@@ -14,13 +14,11 @@ pub struct Merit {
     /// The weights, in the places of the multipliers.
     weight: Point,
     origin: Point,
-    /// The stage at which a trial point of the last search was not finite.
-    pub not_finite: Option<usize>,
 }
 
 impl Merit {
     pub fn new(l: Layout) -> Self {
-        Self { weight: Point::zeros(l), origin: Point::zeros(l), not_finite: None }
+        Self { weight: Point::zeros(l), origin: Point::zeros(l) }
     }
 
     pub fn reset(&mut self) {
@@ -68,21 +66,13 @@ impl Workspace {
         let predicted = self.cost + slope + self.merit.rows(&self.qp, predicted_g) - start;
 
         self.merit.origin.copy_from(point);
-        self.merit.not_finite = None;
         let mut alpha = 1.0;
         for _ in 0..HALVINGS {
             self.iterate.point.add(alpha, &self.solver.step);
-            match self.stages.residual(&self.iterate.point, &mut self.residual) {
-                Ok(cost) => {
-                    self.cost = cost;
-                    if self.merit()
-                        <= start + ARMIJO * alpha * predicted.min(0.0) + 1e-14 * start.abs()
-                    {
-                        self.iterate.states.copy_from_slice(&self.solver.states);
-                        return alpha;
-                    }
-                }
-                Err(stage) => self.merit.not_finite = Some(stage),
+            let enough = start + ARMIJO * alpha * predicted.min(0.0) + 1e-14 * start.abs();
+            if self.evaluate().is_ok() && self.merit() <= enough {
+                self.iterate.states.copy_from_slice(&self.solver.states);
+                return alpha;
             }
             self.iterate.point.copy_from(&self.merit.origin);
             alpha *= 0.5;
@@ -90,22 +80,5 @@ impl Workspace {
         // The residual was finite at this very point.
         let _ = self.evaluate();
         0.0
-    }
-
-    /// Moves the plan by a small, fixed, irregular amount, to break a symmetry that traps it.
-    pub(super) fn nudge(&mut self) -> Result<(), crate::Status> {
-        let l = self.qp.layout;
-        self.merit.origin.copy_from(&self.iterate.point);
-        let z = flat_mut(&mut self.iterate.point.z);
-        for t in 1..l.horizon {
-            for j in l.columns() {
-                let pattern = (1.0 + j as f64 * 2.4).sin() + 0.5 * ((t * (j + 1)) as f64).sin();
-                z[t * l.pz() + j] += 1e-3 * pattern * self.solver.scaling.magnitude()[j];
-            }
-        }
-        if self.evaluate().is_err() {
-            self.iterate.point.copy_from(&self.merit.origin);
-        }
-        self.evaluate()
     }
 }

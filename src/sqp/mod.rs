@@ -4,42 +4,46 @@
 //! relative to each variable's magnitude. That step is still taken, and its factorisation is the
 //! one that the gradient needs.
 
-mod convexify;
-mod elastic;
+mod descent;
 mod escape;
-mod global;
+mod interior;
+mod kinks;
 mod local;
 mod merit;
 mod start;
+mod strategy;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use crate::error::{Result, Status};
 use crate::linalg::{flat, max_abs};
-use crate::problem::QpSolver;
-use crate::program::{Program, Stages};
+use crate::program::{Culprit, Program, Stages};
 use crate::qp::{self, Point, Qp, RowState};
 
-pub use start::Predictor;
+pub use start::{Guess, Predictor};
+pub use strategy::Limits;
 
 /// A primal-dual point with its active set.
 #[derive(Clone, Debug)]
 pub struct Iterate {
     pub point: Point,
     pub states: Vec<RowState>,
-    saturation: escape::Saturation,
+    /// Whether it solves the twin of the program, since it lies on a kink.
+    pub smoothed: bool,
+    traps: escape::Traps,
 }
 
 impl Iterate {
     pub fn zeros(l: qp::Layout) -> Self {
         let states = vec![RowState::Inactive; l.stages() * l.rows];
-        Self { point: Point::zeros(l), states, saturation: Default::default() }
+        Self { point: Point::zeros(l), states, smoothed: false, traps: Default::default() }
     }
 
     pub fn copy_from(&mut self, other: &Self) {
         self.point.copy_from(&other.point);
         self.states.copy_from_slice(&other.states);
-        self.saturation = other.saturation;
+        (self.smoothed, self.traps) = (other.smoothed, other.traps);
     }
 }
 
@@ -47,6 +51,8 @@ impl Iterate {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Start {
     Cold,
+    /// The iterate's plan is the user's guess.
+    Guess,
     /// The iterate is near the solution.
     Warm,
     /// So are the matrices that the last solve left.
@@ -71,9 +77,18 @@ pub struct Workspace {
     rescale: bool,
     /// The iterations that a solve may take.
     budget: usize,
+    deadline: Option<Instant>,
+    /// The Hessian that a descent begins with: not the exact one, once that has been of no use.
+    first_hessian: usize,
+    /// The part of the residual, and the row, that was last found not to be finite.
+    pub culprit: Option<Culprit>,
     saved: Iterate,
-    warm_solution: Iterate,
+    /// Where the present attempt began.
+    begun: Iterate,
     merit: merit::Merit,
+    interior: interior::Interior,
+    /// The program or its twin: the one that is not in use.
+    twin: Option<Box<(Stages, Qp)>>,
 }
 
 impl Workspace {
@@ -95,8 +110,13 @@ impl Workspace {
             rescale: true,
             budget: program.problem.max_iterations,
             saved: Iterate::zeros(l),
-            warm_solution: Iterate::zeros(l),
+            begun: Iterate::zeros(l),
             merit: merit::Merit::new(l),
+            interior: interior::Interior::new(l),
+            twin: None,
+            deadline: None,
+            first_hessian: 0,
+            culprit: None,
         }
     }
 
@@ -107,7 +127,10 @@ impl Workspace {
     /// Evaluates the residual and the cost at the iterate.
     pub fn evaluate(&mut self) -> std::result::Result<(), Status> {
         let cost = self.stages.residual(&self.iterate.point, &mut self.residual);
-        self.cost = cost.map_err(|stage| Status::NotFinite { stage })?;
+        self.cost = cost.map_err(|(stage, culprit)| {
+            self.culprit = Some(culprit);
+            Status::NotFinite { stage }
+        })?;
         Ok(())
     }
 
@@ -123,6 +146,7 @@ impl Workspace {
     }
 
     fn stand_at_iterate(&mut self) -> std::result::Result<(), Status> {
+        self.use_smoothed(self.iterate.smoothed);
         self.forget();
         self.linearised = false;
         self.evaluate()?;
@@ -132,8 +156,9 @@ impl Workspace {
 
     /// Makes the next results independent of what this workspace was used for before.
     fn forget(&mut self) {
-        self.rescale = true;
+        (self.rescale, self.first_hessian) = (true, 0);
         self.solver.forget();
+        self.stages.forget();
     }
 
     /// Fills the QP at the iterate, with this share of the curvature of the dynamics and the rows.
@@ -172,52 +197,21 @@ impl Workspace {
     }
 
     fn out_of_iterations(&self) -> bool {
-        self.iterations >= self.budget
+        self.iterations >= self.budget || self.deadline.is_some_and(|end| Instant::now() >= end)
     }
 
-    /// Solves from the iterate, whose first state has been set.
-    pub fn solve(&mut self, start: Start) -> Status {
-        (self.iterations, self.linearised) = (0, false);
-        if start == Start::Cold {
-            return self.solve_cold();
-        }
-        if start == Start::Warm {
-            self.forget();
-        }
-        for i in self.stages.unused_rows() {
-            (self.iterate.point.nu[i], self.iterate.states[i]) = (0.0, RowState::Inactive);
-        }
-        let nonlinear = !self.stages.program.linear_quadratic;
-        let newton = nonlinear && self.stages.program.problem.qp_solver == QpSolver::Riccati;
-        let status = match self.evaluate() {
-            Err(status) => status,
-            Ok(()) if newton && self.solve_locally(start == Start::Continued && !self.rescale) => {
-                Status::Solved
-            }
-            Ok(()) => self.solve_globally(),
-        };
-        if status == Status::Solved && nonlinear {
-            self.escape();
-        }
-        // A poor warm start must not fail a problem that a cold start solves.
-        if status == Status::Solved || self.out_of_iterations() {
-            status
-        } else {
-            self.solve_cold()
-        }
+    /// Whether the caller wants the solve to end. That uses up its iterations.
+    fn must_stop(&mut self) -> bool {
+        let stop = crate::interrupt::requested();
+        self.budget = if stop { 0 } else { self.budget };
+        stop
     }
 
-    /// From the first state held, and if that leads nowhere, from a line towards the reference.
-    fn solve_cold(&mut self) -> Status {
-        let mut attempt = |towards_reference| {
-            self.forget();
-            self.start_cold(towards_reference);
-            let status = self.evaluate().map_or_else(|status| status, |()| self.solve_globally());
-            (status, self.stages.program.linear_quadratic || self.out_of_iterations())
-        };
-        match attempt(false) {
-            (status, last) if last || status == Status::Solved => status,
-            (status, _) => Some(attempt(true).0).filter(|s| *s == Status::Solved).unwrap_or(status),
+    fn infeasible(&self, row: usize) -> Status {
+        let rows = self.qp.layout.rows;
+        Status::Infeasible {
+            constraint: self.stages.program.row_name(row % rows).into(),
+            stage: row / rows,
         }
     }
 }

@@ -1,9 +1,15 @@
 //! The point that a solve starts from.
 
 use super::{Iterate, Workspace};
-use crate::linalg::{F4, flat, flat_mut};
+use crate::linalg::{F4, all_finite, axpy, flat, flat_mut};
 use crate::program::wraps::{opposite, turns};
-use crate::qp::{Layout, Point, RowKind, RowState};
+use crate::qp::{Layout, Point, RowState};
+
+/// A simulation evaluates all stages once for each, so it ends here.
+const LONGEST_SIMULATION: usize = 500;
+
+/// The states and the controls of a plan, row by row.
+pub type Guess<'a> = [Option<&'a [f64]>; 2];
 
 impl Workspace {
     /// Sets the measured state and the previous control.
@@ -43,8 +49,10 @@ impl Workspace {
     /// controls. Unlike a simulation, that stays finite for an unstable model.
     pub(super) fn start_cold(&mut self, towards_reference: bool) {
         let l = self.qp.layout;
-        let Iterate { point, states, saturation } = &mut self.iterate;
-        *saturation = Default::default();
+        self.use_smoothed(false);
+        self.forget();
+        let Iterate { point, states, traps, .. } = &mut self.iterate;
+        *traps = Default::default();
         point.lam.fill(F4::ZERO);
         point.nu.fill(0.0);
         states.fill(RowState::Inactive);
@@ -52,8 +60,9 @@ impl Workspace {
         let (z, (x_ref, u_ref)) = (flat_mut(&mut point.z), self.stages.references());
         for t in 0..l.horizon {
             z.copy_within(..l.px(), (t + 1) * l.pz());
-            let (nx, share) = (x_ref.len() / l.stages(), (t + 1) as f64 / l.horizon as f64);
-            let (goal, wraps) = (&x_ref[(t + 1) * nx..][..nx], &program.cost_wraps);
+            let (nx, share) = (program.problem.model.nx(), (t + 1) as f64 / l.horizon as f64);
+            let (goal, wraps) =
+                (&x_ref[(t + 1) * program.problem.references()..][..nx], &program.cost_wraps);
             for i in 0..if towards_reference { nx } else { 0 } {
                 let flipped =
                     wraps.quaternions.iter().any(|q| q.contains(&i) && opposite(q, z, goal));
@@ -64,26 +73,65 @@ impl Workspace {
             z[t * l.pz() + l.px()..][..l.nu].copy_from_slice(&u_ref[t * l.nu..][..l.nu]);
         }
         if !self.stages.program.linear_quadratic {
-            self.clip_controls();
+            self.move_into_bounds(0.0);
         }
     }
 
-    /// Moves the controls into their bounds, beyond which the model may be undefined.
-    fn clip_controls(&mut self) {
+    /// Starts from a guess of the `T + 1` states and the `T` controls. Without the states, the
+    /// controls are simulated.
+    pub fn start_from(&mut self, [x, u]: Guess) {
+        self.start_cold(false);
+        let (l, nx) = (self.qp.layout, self.stages.program.problem.model.nx());
+        let z = flat_mut(&mut self.iterate.point.z);
+        for (t, u) in u.into_iter().flat_map(|u| u.chunks(l.nu)).enumerate() {
+            z[t * l.pz() + l.px()..][..l.nu].copy_from_slice(u);
+            z[(t + 1) * l.pz()..][nx..l.nx].copy_from_slice(&u[..l.nx - nx]);
+        }
+        for (t, x) in x.into_iter().flat_map(|x| x.chunks(nx)).enumerate().skip(1) {
+            z[t * l.pz()..][..nx].copy_from_slice(x);
+        }
+        self.move_into_bounds(0.0);
+        if x.is_none() && u.is_some() {
+            self.simulate();
+        }
+    }
+
+    /// Makes the plan's states those that its controls lead to, wherever these are finite.
+    pub(super) fn simulate(&mut self) {
+        let l = self.qp.layout;
+        for t in 1..l.stages().min(LONGEST_SIMULATION) {
+            let _ = self.evaluate();
+            let defect = &flat(&self.residual.lam)[t * l.px()..][..l.nx];
+            if all_finite(defect) {
+                axpy(&mut flat_mut(&mut self.iterate.point.z)[t * l.pz()..], 1.0, defect);
+            }
+        }
+    }
+
+    /// Moves the controls into their bounds, beyond which the model may be undefined. With a
+    /// `margin`, so are the states, and both keep that share of their size or range clear.
+    pub(super) fn move_into_bounds(&mut self, margin: f64) {
         let l = self.qp.layout;
         // Affine rows are finite even where the model is not.
         let _ = self.evaluate();
-        if self.residual.nu.iter().all(|&g| g <= 0.0) {
+        if margin == 0.0 && self.residual.nu.iter().all(|&g| g <= 0.0) {
             return;
         }
         self.linearise(0.0);
-        for (i, &g) in self.residual.nu.iter().enumerate() {
-            let (t, r) = (i / l.rows, i % l.rows);
-            if g > 0.0 && self.qp.pattern.kinds[r] == RowKind::ControlBound {
-                for (j, slope) in self.qp.row(t, r).filter(|(_, slope)| slope.is_normal()) {
-                    flat_mut(&mut self.iterate.point.z)[t * l.pz() + j] -= g / slope;
+        let (qp, z) = (&self.qp, flat_mut(&mut self.iterate.point.z));
+        for (t, j) in (0..l.stages()).flat_map(|t| l.columns().map(move |j| (t, j))) {
+            let value = &mut z[t * l.pz() + j];
+            let (mut low, mut high) = (f64::NEG_INFINITY, f64::INFINITY);
+            for r in (0..l.rows).filter(|&r| qp.pattern.bounds[r]) {
+                let wanted = j >= l.px() || (t > 0 && margin > 0.0 && qp.is_hard(t, r));
+                for (_, slope) in qp.row(t, r).filter(|e| wanted && e.0 == j && e.1.is_normal()) {
+                    let bound = *value - self.residual.nu[t * l.rows + r] / slope;
+                    if slope > 0.0 { high = high.min(bound) } else { low = low.max(bound) }
                 }
             }
+            let clear = |bound: f64| margin * (high - low).min(bound.abs().max(1.0));
+            // Where there is no bound the limit is NaN, which `min` and `max` pass over.
+            *value = value.max(low + clear(low)).min(high - clear(high));
         }
     }
 }

@@ -1,0 +1,116 @@
+//! Plain SQP: a convex QP for the step, and a line search along it.
+//!
+//! It is the quickest way when its steps are long, and each of them respects the linear
+//! constraints, so it also serves a solve that may take only a few. It gives up early, and leaves
+//! the hard problems to the interior-point method.
+
+use super::Workspace;
+use crate::error::Status;
+use crate::problem::QpSolver;
+use crate::qp::Outcome;
+
+/// The most steps. A solve that may take no more than these never gives up for short ones.
+pub const STEPS: usize = 25;
+/// A step is short below this share of the QP's, and this many such steps end the attempt.
+const SHORT: f64 = 0.3;
+const SHORT_STEPS: usize = 3;
+/// The share of the curvature of the dynamics and the rows, and the shift, in the order of trial.
+const HESSIANS: [(f64, f64); 8] = [
+    (1.0, 0.0),
+    (0.7, 0.0),
+    (0.3, 0.0),
+    (0.0, 0.0),
+    (0.0, 1e-4),
+    (0.0, 1e-2),
+    (0.0, 1.0),
+    (0.0, 1e2),
+];
+const GAUSS_NEWTON: usize = 3;
+
+impl Workspace {
+    fn solve_qp(&mut self) -> Outcome {
+        self.solver.states.copy_from_slice(&self.iterate.states);
+        self.solver.patient = self.stages.program.linear_quadratic;
+        let (qp, point) = (&self.qp, &self.iterate.point);
+        match self.stages.program.problem.qp_solver {
+            #[cfg(feature = "osqp")]
+            QpSolver::Osqp => self.solver.solve_with_osqp(qp, point, &self.residual),
+            _ => self.solver.solve(qp, point, &self.residual),
+        }
+    }
+
+    /// Solves a problem that is one QP. `None` if that is not convex, or defeats the QP solver.
+    pub(super) fn solve_quadratic(&mut self) -> Option<Status> {
+        self.linearise(1.0);
+        match self.solve_qp() {
+            Outcome::Solved => {
+                self.iterations += usize::from(self.step_size() > self.tolerance);
+                self.finish(true);
+                Some(Status::Solved)
+            }
+            Outcome::Infeasible(row) => Some(self.infeasible(row)),
+            _ => None,
+        }
+    }
+
+    /// Solves the QP with the first of the Hessians from `first` on that is convex, and says which.
+    fn find_step(&mut self, first: usize) -> Option<usize> {
+        for (which, &(curvature, shift)) in HESSIANS.iter().enumerate().skip(first) {
+            if which == first || shift == 0.0 {
+                self.linearise(curvature);
+            }
+            self.solver.set_shift(&mut self.qp, shift);
+            match self.solve_qp() {
+                Outcome::Solved => return Some(which),
+                Outcome::NotConvex => {}
+                _ => break,
+            }
+        }
+        None
+    }
+
+    /// Returns whether it has found a minimum. The residual at the iterate must be current.
+    pub(super) fn descend(&mut self) -> bool {
+        // OSQP takes only the Gauss-Newton Hessian.
+        let osqp = self.stages.program.problem.qp_solver == QpSolver::Osqp;
+        let (mut first, mut short_steps) =
+            (if osqp { GAUSS_NEWTON } else { self.first_hessian }, 0);
+        self.merit.reset();
+        for step in 0..STEPS {
+            self.rescale = true;
+            let Some(which) = self.find_step(first) else { return false };
+            if step == 0 {
+                self.first_hessian =
+                    if which >= GAUSS_NEWTON && first == 0 { GAUSS_NEWTON } else { first };
+            }
+            if self.step_size() * (1.0 + HESSIANS[which].1) <= self.tolerance {
+                self.finish(which == 0);
+                return self.linearised || (self.evaluate().is_ok() && !self.at_saddle());
+            }
+            if self.out_of_iterations() {
+                return false;
+            }
+            self.iterations += 1;
+            let alpha = self.line_search();
+            // Near a solution the merit function can refuse good Newton steps, through their
+            // curvature or its own rounding.
+            if alpha < 1.0 && which == 0 && self.step_size() < 0.01 && self.solve_locally(false) {
+                return true;
+            }
+            short_steps += usize::from(alpha < SHORT);
+            let hopeless = alpha == 0.0 && first > 0;
+            if hopeless || (short_steps >= SHORT_STEPS && self.budget > STEPS) || self.must_stop() {
+                return false;
+            }
+            // After a short step the multipliers are poor, and with them the exact Hessian.
+            first = if alpha < 0.1 { GAUSS_NEWTON } else { 0 };
+        }
+        false
+    }
+
+    pub(super) fn at_saddle(&mut self) -> bool {
+        self.linearise(1.0);
+        self.solver.states.copy_from_slice(&self.iterate.states);
+        self.solver.is_saddle(&mut self.qp)
+    }
+}
