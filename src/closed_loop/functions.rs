@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use crate::error::{Result, ensure};
 use crate::expr::{Expr, Function, Graph, Id, Node, Port, Seed, Tape};
+use crate::limits;
 use crate::problem::{Model, Parameter, Problem, symbols};
 
 /// A function in a graph of its own, with the inputs `[x; u; u_prev]`.
@@ -31,7 +32,7 @@ impl Imported {
                 Node::X(i) if i < nx => (0, i),
                 Node::U(i) if i < nu => (1, i),
                 Node::Parameter(0, i) if i < np => (2, i),
-                Node::XRef(i) if i < nx => (3, i),
+                Node::XRef(i) if i < nx + limits::DIMENSION => (3, i),
                 Node::URef(i) if i < nu => (4, i),
                 Node::UPrev(i) if i < nu => (5, i),
                 Node::Parameter(p, i) => {
@@ -56,6 +57,7 @@ impl Imported {
 pub struct Dynamics {
     /// The states, the controls and the entries of `p`.
     pub sizes: [usize; 3],
+    pub outputs: usize,
     pub step: Arc<Tape>,
     /// Writes the nonzero entries of `[A B]`, which is `nx × (nx + nu)`.
     pub jacobian: Arc<Tape>,
@@ -63,11 +65,21 @@ pub struct Dynamics {
 
 impl Dynamics {
     pub fn new(step: &Function, sizes: [usize; 3], parameters: &[Parameter]) -> Result<Self> {
-        let mut f = Imported::new(step, ("model", sizes[0]), sizes, 3, parameters)?;
+        Self::with_outputs(step, sizes[0], sizes, parameters)
+    }
+
+    /// Any function of `x`, `u` and `p`.
+    pub fn with_outputs(
+        function: &Function,
+        outputs: usize,
+        sizes: [usize; 3],
+        parameters: &[Parameter],
+    ) -> Result<Self> {
+        let mut f = Imported::new(function, ("model", outputs), sizes, 3, parameters)?;
         f.z.truncate(sizes[0] + sizes[1]);
         let entries = f.graph.jacobian(&f.outputs, &f.z)?;
         let jacobian = f.tape(entries.iter().map(|&(i, j, id)| (i * f.z.len() + j, id)));
-        Ok(Self { sizes, step: f.tape(f.outputs.iter().copied().enumerate()), jacobian })
+        Ok(Self { sizes, outputs, step: f.tape(f.outputs.iter().copied().enumerate()), jacobian })
     }
 
     pub fn declared(Problem { model, parameters, .. }: &Problem) -> Result<Self> {
@@ -78,6 +90,8 @@ impl Dynamics {
 /// What one step of a closed loop costs, from its control and the state that follows.
 pub struct Loss {
     pub(super) sizes: [usize; 3],
+    /// One more than the last entry of `x_ref` that it reads.
+    pub(super) references: usize,
     /// Writes the loss and the squared tracking error.
     pub(super) value: Arc<Tape>,
     /// The `m` entries of `[x; u; u_prev]` that the loss reads.
@@ -111,6 +125,10 @@ impl Loss {
         let derivatives = f.tape(gradient.into_iter().enumerate().chain(hessian));
         Ok(Self {
             sizes,
+            references: function.nodes.iter().fold(0, |most, node| match node {
+                Node::XRef(i) => most.max(i + 1),
+                _ => most,
+            }),
             value: f.tape(f.outputs.iter().copied().enumerate()),
             variables,
             derivatives,

@@ -1,5 +1,6 @@
 //! The closed loop: solve, apply the first control, and carry the derivatives along.
 
+mod follow;
 mod functions;
 mod plant;
 mod propagation;
@@ -18,13 +19,14 @@ pub(crate) use task::Table;
 pub use task::Task;
 
 use crate::controller::{Controller, Engine};
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result, Status, ensure};
 use crate::limits;
 use crate::linalg::{all_finite, flat};
 use crate::program::wraps::opposite;
 use crate::qp::RowState;
 use crate::sensitivity::Hessian;
 use crate::sqp::{Predictor, Start};
+use follow::Follower;
 use plant::Motion;
 use propagation::Propagation;
 
@@ -52,6 +54,8 @@ pub struct Run {
     /// The duration of each step.
     pub(crate) seconds: Vec<f64>,
     pub(crate) iterations: usize,
+    /// Why a solve failed.
+    pub(crate) advice: Option<String>,
 }
 
 /// Runs the controller on its own model, at the parameters' declared values. With a `hessian`, the
@@ -90,6 +94,7 @@ struct Record {
     one_sided_steps: usize,
     seconds: Vec<f64>,
     iterations: usize,
+    advice: Option<String>,
 }
 
 impl<'a> ClosedLoop<'a> {
@@ -100,7 +105,8 @@ impl<'a> ClosedLoop<'a> {
         self.plant.validate([nx, nu], steps)?;
         for Term { function, parameters, .. } in self.terms {
             ensure!(
-                function.sizes[..2] == [nx, nu],
+                function.sizes[..2] == [nx, nu]
+                    && function.references <= self.controller.program().problem.references(),
                 "the loss must be for the model's {nx} states and {nu} controls"
             );
             parameters.validate("the parameters of a spec", function.sizes[2])?;
@@ -160,6 +166,7 @@ impl<'a> ClosedLoop<'a> {
             one_sided_steps: record.one_sided_steps,
             seconds: record.seconds,
             iterations: record.iterations,
+            advice: record.advice,
         };
         Ok((run, failure))
     }
@@ -175,6 +182,8 @@ impl<'a> ClosedLoop<'a> {
         let (task, l, nx) = (self.task, ws.qp.layout, self.task.x0.len());
         let (mut values, mut control) = (self.controller.values().to_vec(), vec![0.0; l.nu]);
         let mut predictor = Predictor::new(l, task.steps_are_stages);
+        let mut follower = task.follow.map(|function| Follower::new(function, ws));
+        let width = self.controller.program().problem.references();
         let mut clock = Instant::now();
         for k in 0..task.steps {
             let mut start = Start::Cold;
@@ -190,10 +199,19 @@ impl<'a> ClosedLoop<'a> {
                 ws.set_values(&values)?;
             }
             let (x_ref, u_ref) = ws.stages.references();
-            task.x_ref.window(k, nx, x_ref);
+            task.x_ref.window(k, width, x_ref);
+            follower.iter_mut().for_each(|follower| follower.apply(&motion.measured, x_ref));
             task.u_ref.window(k, l.nu, &mut u_ref[..l.horizon * l.nu]);
             ws.set_first_state(&motion.measured, if k == 0 { task.u_prev } else { Some(&control) });
-            ws.solve(start).into_result(Some(k))?;
+            if let Some(guess) = task.guess.filter(|_| k == 0) {
+                ws.start_from(guess);
+                start = Start::Guess;
+            }
+            let status = ws.solve(start, Default::default());
+            if status != Status::Solved {
+                record.advice = self.controller.advice(&status, &ws.iterate, ws.culprit);
+                return status.into_result(Some(k));
+            }
             record.iterations += ws.iterations;
             for (r, count) in record.activity.iter_mut().enumerate() {
                 let mut states = ws.iterate.states[r..].iter().step_by(l.rows);
@@ -203,6 +221,7 @@ impl<'a> ClosedLoop<'a> {
                 if !sensitivity.first_control(ws, hessian) {
                     return Err(Error::NoDerivative { step: Some(k) });
                 }
+                follower.iter_mut().for_each(|f| f.chain(&motion.measured, ws, sensitivity));
                 record.one_sided_steps += usize::from(sensitivity.one_sided);
                 // A sensor may report the other sign of the true quaternion.
                 let quaternions = &self.controller.program().wraps.quaternions;

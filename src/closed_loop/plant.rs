@@ -92,6 +92,7 @@ impl<'a> Plant<'a> {
         let Actuators { delay, blend, gain } = self.actuators;
         ensure!(
             self.dynamics.sizes[..2] == [nx + self.hidden.len(), nu]
+                && self.dynamics.outputs == self.dynamics.sizes[0]
                 && [blend, gain, self.u_start].iter().all(|part| part.len() == nu)
                 && delay <= steps,
             "the plant does not fit the model's {nx} states and {nu} controls"

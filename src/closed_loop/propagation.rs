@@ -92,7 +92,7 @@ impl<'a> Propagation<'a> {
             applied: rows(nu),
             parameters: rows(parameters),
             u: setup.plant.u_start.repeat(BLOCK + 1),
-            x_ref: rows(program.problem.model.nx()),
+            x_ref: rows(program.problem.references()),
             u_ref: rows(nu),
             du_dx: rows(nu * program.layout.nx),
             du_dtheta: zeros(BLOCK * nu * pv),
@@ -124,7 +124,7 @@ impl<'a> Propagation<'a> {
         sensitivity: &Sensitivity,
     ) -> Result<()> {
         let (b, task, block) = (k % BLOCK, self.setup.task, &mut self.block);
-        let (nx, nu, pv) = (motion.measured.len(), u.len(), vectors(self.count));
+        let (nx, nu, pv) = (block.x_ref.len() / BLOCK, u.len(), vectors(self.count));
         set_row(&mut block.before, b, &motion.before);
         set_row(&mut block.after, b, &motion.x);
         set_row(&mut block.u, b + 1, u);
@@ -186,7 +186,7 @@ impl Kernel for Sweep<'_, '_> {
         let p = self.propagation;
         let ([states, nu, _], block, pv) =
             (p.setup.plant.dynamics.sizes, &p.block, vectors(p.count));
-        let (nx, inputs) = (block.x_ref.len() / BLOCK, block.du_dx.len() / (BLOCK * nu));
+        let (nx, inputs) = (p.setup.task.x0.len(), block.du_dx.len() / (BLOCK * nu));
         for b in 0..self.steps {
             p.s.swap(0, 1);
             let [s, next] = &mut p.s;

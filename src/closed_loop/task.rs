@@ -1,8 +1,10 @@
 //! What a closed loop is asked to do.
 
+use super::Dynamics;
 use crate::controller::Controller;
 use crate::error::{Result, ensure, ensure_finite, ensure_vector};
 use crate::limits;
+use crate::sqp::Guess;
 
 /// A sampled reference. At step `k`, stage `t` reads row `k · strides[0] + t · strides[1]`, and the
 /// last row is held. No rows mean zero.
@@ -40,6 +42,10 @@ pub struct Task<'a> {
     pub(crate) x0: &'a [f64],
     /// The control before the first step.
     pub(crate) u_prev: Option<&'a [f64]>,
+    /// A guess of the first plan.
+    pub(crate) guess: Option<Guess<'a>>,
+    /// Makes the rows of `x_ref` that the controller gets, from the measured state and the task's.
+    pub(crate) follow: Option<&'a Dynamics>,
     pub(crate) steps: usize,
     pub(crate) x_ref: Table<'a>,
     pub(crate) u_ref: Table<'a>,
@@ -58,6 +64,8 @@ impl<'a> Task<'a> {
         Self {
             x0,
             u_prev: None,
+            guess: None,
+            follow: None,
             steps,
             x_ref,
             u_ref,
@@ -75,7 +83,15 @@ impl<'a> Task<'a> {
         );
         ensure_vector("x0", self.x0, model.nx())?;
         self.u_prev.map_or(Ok(()), |u| ensure_vector("u_prev", u, model.nu()))?;
-        self.x_ref.validate("x_ref", model.nx())?;
+        self.guess.map_or(Ok(()), |guess| controller.check_guess(guess))?;
+        let (problem, stages) =
+            (&controller.program().problem, controller.program().layout.stages());
+        let sizes = [model.nx(), 0, stages * problem.references()];
+        ensure!(
+            self.follow.is_none_or(|f| f.sizes == sizes && f.outputs == sizes[2]),
+            "follow does not fit the controller"
+        );
+        self.x_ref.validate("x_ref", problem.references())?;
         self.u_ref.validate("u_ref", model.nu())?;
         for &(start, size, rows) in &self.schedules {
             let found = controller.parameters().find(|(_, span)| *span == (start..start + size));

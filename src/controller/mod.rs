@@ -1,5 +1,6 @@
 //! The controller: a compiled problem with values for its parameters.
 
+mod advice;
 mod batch;
 mod file;
 mod pool;
@@ -14,7 +15,7 @@ pub use solution::{Jacobian, Solution};
 use crate::error::{Result, ensure, ensure_finite, ensure_vector};
 use crate::problem::{Parameter, Problem};
 use crate::program::Program;
-use crate::sqp::Start;
+use crate::sqp::{Guess, Limits, Start};
 use pool::Pool;
 
 /// A model predictive controller. It is immutable, cheap to clone and safe to share.
@@ -32,7 +33,8 @@ pub struct Controller {
 pub struct Request<'a> {
     /// The measured state.
     pub x0: &'a [f64],
-    /// One state, or `T + 1` of them in a row. Zero by default.
+    /// One state, or `T + 1` of them in a row. Zero by default. If the cost tracks outputs, their
+    /// references follow each state.
     pub x_ref: Option<&'a [f64]>,
     /// One control, or `T` of them in a row. Zero by default.
     pub u_ref: Option<&'a [f64]>,
@@ -126,6 +128,17 @@ impl Controller {
     /// Plans from `request.x0`. Only bad input is an error: how the solve ended is the solution's
     /// [`status`](Solution::status).
     pub fn solve(&self, request: &Request) -> Result<Solution> {
+        self.solve_from(request, None)
+    }
+
+    pub(crate) fn check_guess(&self, [x, u]: Guess) -> Result<()> {
+        let (l, nx) = (self.program().layout, self.program().problem.model.nx());
+        x.map_or(Ok(()), |x| ensure_vector("the guess of x", x, l.stages() * nx))?;
+        u.map_or(Ok(()), |u| ensure_vector("the guess of u", u, l.horizon * l.nu))
+    }
+
+    pub(crate) fn solve_from(&self, request: &Request, guess: Option<Guess>) -> Result<Solution> {
+        guess.map_or(Ok(()), |guess| self.check_guess(guess))?;
         let (l, nx) = (self.program().layout, self.program().problem.model.nx());
         ensure_vector("x0", request.x0, nx)?;
         request.u_prev.map_or(Ok(()), |u| ensure_vector("u_prev", u, l.nu))?;
@@ -135,7 +148,7 @@ impl Controller {
         );
         self.with_engine(|Engine { workspace: ws, .. }| {
             let (x_ref, u_ref) = ws.stages.references();
-            fill_reference("x_ref", request.x_ref, nx, x_ref)?;
+            fill_reference("x_ref", request.x_ref, self.program().problem.references(), x_ref)?;
             fill_reference("u_ref", request.u_ref, l.nu, &mut u_ref[..l.horizon * l.nu])?;
             if let Some(earlier) = request.warm_start {
                 ws.iterate.copy_from(&earlier.iterate);
@@ -145,8 +158,15 @@ impl Controller {
                 }
             }
             ws.set_first_state(request.x0, request.u_prev);
-            let status =
-                ws.solve(if request.warm_start.is_some() { Start::Warm } else { Start::Cold });
+            let start = match (guess, request.warm_start) {
+                (Some(guess), _) => {
+                    ws.start_from(guess);
+                    Start::Guess
+                }
+                (None, Some(_)) => Start::Warm,
+                (None, None) => Start::Cold,
+            };
+            let status = ws.solve(start, Limits::default());
             Ok(Solution::new(self, ws, status, request.u_prev.is_some()))
         })
     }

@@ -5,6 +5,7 @@ use ndarray::{Array2, ArrayView2, ShapeBuilder, s};
 use super::{Controller, Engine};
 use crate::error::{Error, Result, Status, ensure_vector};
 use crate::linalg::{flat, flat_mut};
+use crate::program::Culprit;
 use crate::qp::{Point, RowState};
 use crate::sensitivity::{Hessian, Pullback};
 use crate::sqp::{Iterate, Workspace};
@@ -18,6 +19,7 @@ pub struct Solution {
     u_ref: Vec<f64>,
     has_prev: bool,
     status: Status,
+    culprit: Option<Culprit>,
     iterations: usize,
     cost: f64,
 }
@@ -65,6 +67,7 @@ impl Solution {
             u_ref,
             has_prev,
             status,
+            culprit: ws.culprit,
             iterations,
             cost,
         }
@@ -78,6 +81,10 @@ impl Solution {
     /// An error unless the solve succeeded.
     pub fn check(&self) -> Result<()> {
         self.status.clone().into_result(None)
+    }
+
+    pub(crate) fn advice(&self) -> Option<String> {
+        self.controller.advice(&self.status, &self.iterate, self.culprit)
     }
 
     /// The steps that the solver took.

@@ -7,6 +7,7 @@ use pyo3::prelude::*;
 
 use super::helper;
 use crate::sensitivity::Hessian;
+use crate::sqp::Guess;
 
 /// Copies an array row by row, if `fits` accepts its shape. Labels are matched to `columns`.
 fn read(
@@ -84,6 +85,10 @@ pub type Prepared<'py> = PyReadonlyArrayDyn<'py, f64>;
 
 pub fn optional_slice<'a>(array: &'a Option<Prepared>) -> PyResult<Option<&'a [f64]>> {
     Ok(array.as_ref().map(|array| array.as_slice()).transpose()?)
+}
+
+pub fn guess<'a>([x, u]: &'a [Option<Prepared>; 2]) -> PyResult<Guess<'a>> {
+    Ok([optional_slice(x)?, optional_slice(u)?])
 }
 
 pub fn hessian(name: &str) -> PyResult<Hessian> {

@@ -7,7 +7,7 @@ use pyo3::types::PyDict;
 
 use super::arrays::{self, Prepared, optional_slice};
 use super::controller::DiffMPC;
-use super::errors::{interrupt, released};
+use super::errors::{advised, interrupt, released};
 use super::helper;
 use crate::closed_loop::{self, Actuators, ClosedLoop, Logged, Observer, Plant, Table, Task, Term};
 use crate::error::{Error, Result};
@@ -26,8 +26,8 @@ impl Dynamics {
         let [nx, nu, _] = self.0.sizes;
         let (x, u) = (arrays::vector("x", x, nx)?, arrays::vector("u", u, nu)?);
         crate::error::ensure_finite("x", &x).and(crate::error::ensure_finite("u", &u))?;
-        let (tape, size) =
-            if jacobian { (&self.0.jacobian, nx * (nx + nu)) } else { (&self.0.step, nx) };
+        let (tape, width) = if jacobian { (&self.0.jacobian, nx + nu) } else { (&self.0.step, 1) };
+        let size = self.0.outputs * width;
         let (mut evaluator, mut out) = (Evaluator::new(tape, 0..1), vec![0.0; size]);
         evaluator.write_fixed(&mut [(&mut out, 0)]);
         evaluator.run(&[(&x, 0), (&u, 0), (&vec![0.0; self.0.sizes[2]], 0)], &mut [(&mut out, 0)]);
@@ -39,7 +39,11 @@ impl Dynamics {
 impl Dynamics {
     #[new]
     fn new(py: Python, function: &str, sizes: [usize; 3]) -> PyResult<Self> {
-        released(py, || closed_loop::Dynamics::new(&parse(function)?, sizes, &[]).map(Self))
+        released(py, || {
+            let function = parse(function)?;
+            closed_loop::Dynamics::with_outputs(&function, function.outputs.len(), sizes, &[])
+                .map(Self)
+        })
     }
 
     fn step<'py>(
@@ -57,7 +61,7 @@ impl Dynamics {
         u: &Bound<PyAny>,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let [nx, nu, _] = self.0.sizes;
-        self.evaluate(true, x, u)?.into_pyarray(x.py()).reshape([nx, nx + nu])
+        self.evaluate(true, x, u)?.into_pyarray(x.py()).reshape([self.0.outputs, nx + nu])
     }
 }
 
@@ -101,6 +105,7 @@ impl Observer for Foreign<'_> {
 pub struct SampledTask<'py> {
     x0: Prepared<'py>,
     u_prev: Option<Prepared<'py>>,
+    guess: Option<[Option<Prepared<'py>>; 2]>,
     steps: usize,
     x_ref: (Prepared<'py>, [usize; 2]),
     u_ref: (Prepared<'py>, [usize; 2]),
@@ -109,7 +114,7 @@ pub struct SampledTask<'py> {
 }
 
 impl SampledTask<'_> {
-    fn task(&self) -> PyResult<Task<'_>> {
+    fn task<'a>(&'a self, follow: Option<&'a Dynamics>) -> PyResult<Task<'a>> {
         let mut schedules = Vec::new();
         for (start, size, rows) in &self.schedules {
             schedules.push((*start, *size, rows.as_slice()?));
@@ -117,6 +122,8 @@ impl SampledTask<'_> {
         Ok(Task {
             x0: self.x0.as_slice()?,
             u_prev: optional_slice(&self.u_prev)?,
+            guess: self.guess.as_ref().map(arrays::guess).transpose()?,
+            follow: follow.map(|function| &function.0),
             steps: self.steps,
             x_ref: Table { rows: self.x_ref.0.as_slice()?, strides: self.x_ref.1 },
             u_ref: Table { rows: self.u_ref.0.as_slice()?, strides: self.u_ref.1 },
@@ -139,6 +146,7 @@ pub struct Source<'py> {
     /// The true states, the measured ones and the controls.
     log: Option<[Prepared<'py>; 3]>,
     foreign: Option<Py<PyAny>>,
+    follow: Option<Py<Dynamics>>,
 }
 
 /// The Python class `SampledPlant`.
@@ -193,7 +201,8 @@ pub fn run<'py>(
     hessian: Option<&str>,
     poll: Option<Py<PyAny>>,
 ) -> PyResult<Bound<'py, PyDict>> {
-    let (py, task, plant) = (mpc.py(), &task.task()?, source.plant()?);
+    let (py, task, plant) =
+        (mpc.py(), &task.task(source.follow.as_ref().map(Py::get))?, source.plant()?);
     let mut borrowed = Vec::new();
     for (function, SampledTerm { weights, peaks, at_start, parameters }) in &terms {
         let (weights, parameters) = (weights.as_slice()?, by_step(parameters)?);
@@ -219,7 +228,7 @@ pub fn run<'py>(
         ClosedLoop { controller, task, plant, terms: &borrowed, hessian }
             .run(observer, &mut interrupt(poll.as_ref()))
     })?;
-    let failure = match failure.map(PyErr::from) {
+    let failure = match failure.map(|error| advised(py, error, run.advice)) {
         Some(error) if !error.is_instance(py, &helper(py, "SolveError")?) => return Err(error),
         failure => failure.map(|error| error.into_value(py)),
     };

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use numpy::PyArray1;
-use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBytes, PyDict, PyMapping, PyTuple};
@@ -62,9 +61,10 @@ impl DiffMPC {
 
     /// Plan from the measured state `x0`.
     ///
-    /// A reference is one point or a row for each stage, and zero by default. `parameters` gives
-    /// values by name for this solve. A failed solve raises `SolveError`, unless `check` is false.
-    #[pyo3(signature = (x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, parameters=None, check=true))]
+    /// A reference is one point or a row for each stage, and zero by default. `warm_start` is an
+    /// earlier solution or a guess `(x, u)` of the plan. `parameters` gives values by name for this
+    /// solve. A failed solve raises `SolveError`, unless `check` is false.
+    #[pyo3(signature = (x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, parameters=None, check=true, y_ref=None))]
     #[allow(clippy::too_many_arguments)]
     fn solve(
         &self,
@@ -75,6 +75,7 @@ impl DiffMPC {
         warm_start: Option<&Object>,
         parameters: Option<&Object>,
         check: bool,
+        y_ref: Option<&Object>,
     ) -> PyResult<Solution> {
         let (py, problem) = (x0.py(), &self.inner.program().problem);
         let (states, controls) = (&problem.model.state_names, &problem.model.control_names);
@@ -82,28 +83,44 @@ impl DiffMPC {
         let x0 = arrays::named("x0", x0, states)?;
         let x_ref =
             x_ref.map(|v| arrays::reference("x_ref", v, horizon + 1, states)).transpose()?;
+        let x_ref = match (problem.outputs, y_ref) {
+            (0, None) => x_ref,
+            _ => {
+                let x_ref = x_ref.map(|rows| PyArray1::from_vec(py, rows));
+                let sizes = (horizon + 1, states.len(), problem.outputs);
+                let joined = helper(py, "with_outputs")?.call1((x_ref, y_ref, sizes))?;
+                Some(arrays::vector("y_ref", &joined, (horizon + 1) * problem.references())?)
+            }
+        };
         let u_ref = u_ref.map(|v| arrays::reference("u_ref", v, horizon, controls)).transpose()?;
         let u_prev = u_prev.map(|v| arrays::named("u_prev", v, controls)).transpose()?;
         let changed = parameters.map(|named| self.with_named(named, false)).transpose()?;
-        let not_a_solution = |_| PyTypeError::new_err("warm_start must be an earlier Solution");
-        let warm_start =
-            warm_start.map(|w| w.cast::<Solution>().map_err(not_a_solution)).transpose()?;
+        let earlier = warm_start.and_then(|given| given.cast::<Solution>().ok());
+        let guess: Option<[Option<arrays::Prepared>; 2]> = match (warm_start, earlier) {
+            (Some(given), None) => {
+                let arguments = ("warm_start", given, horizon, states, controls);
+                Some(helper(py, "guess_of_plan")?.call1(arguments)?.extract()?)
+            }
+            _ => None,
+        };
+        let guess = guess.as_ref().map(arrays::guess).transpose()?;
         let request = Request {
             x0: &x0,
             x_ref: x_ref.as_deref(),
             u_ref: u_ref.as_deref(),
             u_prev: u_prev.as_deref(),
-            warm_start: warm_start.map(|solution| &solution.get().0),
+            warm_start: earlier.map(|solution| &solution.get().0),
         };
-        let solution = released(py, || changed.as_ref().unwrap_or(&self.inner).solve(&request))?;
+        let controller = changed.as_ref().unwrap_or(&self.inner);
+        let solution = Solution(released(py, || controller.solve_from(&request, guess))?);
         if check {
-            solution.check()?;
+            solution._check(py)?;
         }
-        Ok(Solution(solution))
+        Ok(solution)
     }
 
     /// Solve for each row of `x0` on threads. Each sample has its own status.
-    #[pyo3(signature = (*args, **kwargs), text_signature = "($self, x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, theta=None, parameters=None, check=False, n_jobs=None)")]
+    #[pyo3(signature = (*args, **kwargs), text_signature = "($self, x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, theta=None, parameters=None, check=False, n_jobs=None, y_ref=None)")]
     fn solve_batch<'py>(
         this: &Bound<'py, Self>,
         args: &Bound<'py, PyTuple>,
@@ -189,6 +206,11 @@ impl DiffMPC {
     fn _wraps(&self) -> (Vec<usize>, Vec<[usize; 4]>) {
         let wraps = self.inner.program().cost_wraps.clone();
         (wraps.angles, wraps.quaternions)
+    }
+
+    #[getter]
+    fn _outputs(&self) -> usize {
+        self.inner.program().problem.outputs
     }
 
     #[getter]

@@ -1,5 +1,6 @@
 //! Errors become exceptions here, and work leaves the GIL here.
 
+use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,7 @@ use pyo3::prelude::*;
 
 use super::helper;
 use crate::error::{Error, Result, Status};
+use crate::interrupt::WATCH;
 
 /// How often long work looks for Ctrl-C.
 const POLL: Duration = Duration::from_millis(50);
@@ -46,9 +48,39 @@ impl From<Error> for PyErr {
     }
 }
 
+/// The exception for `error`, with any `advice` after its message.
+pub fn advised(py: Python, error: Error, advice: Option<String>) -> PyErr {
+    let message = advice.map(|advice| format!("{error}. {advice}"));
+    let exception = PyErr::from(error);
+    let changed = message.map(|message| exception.value(py).setattr("args", (message,)));
+    changed.and_then(|result| result.err()).unwrap_or(exception)
+}
+
+thread_local! {
+    /// What a signal handler raised during a solve, and when the solver last looked.
+    static SIGNAL: RefCell<Option<PyErr>> = const { RefCell::new(None) };
+    static LOOKED: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
+fn signalled() -> bool {
+    if LOOKED.get().is_none_or(|looked| looked.elapsed() >= POLL) {
+        if let Err(signal) = Python::attach(|py| py.check_signals()) {
+            SIGNAL.set(Some(signal));
+        }
+        LOOKED.set(Some(Instant::now()));
+    }
+    SIGNAL.with_borrow(Option::is_some)
+}
+
 /// Runs `work` without the GIL. A panic, which is a bug of ours, becomes an ordinary exception.
 pub fn released<T: Send>(py: Python, work: impl FnOnce() -> Result<T> + Send) -> PyResult<T> {
-    match py.detach(|| catch_unwind(AssertUnwindSafe(work))) {
+    let outer = WATCH.replace(Some(signalled));
+    let result = py.detach(|| catch_unwind(AssertUnwindSafe(work)));
+    WATCH.set(outer);
+    if let Some(signal) = SIGNAL.take() {
+        return Err(signal);
+    }
+    match result {
         Ok(result) => Ok(result?),
         Err(_) => Err(PyRuntimeError::new_err("internal error in difftune-mpc; please report it")),
     }

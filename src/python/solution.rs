@@ -5,7 +5,7 @@ use numpy::{PyArray1, PyArray2};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
-use super::errors::released;
+use super::errors::{advised, released};
 use super::{arrays, helper};
 use crate::sensitivity::Pullback;
 
@@ -18,6 +18,12 @@ pub struct Solution(pub crate::Solution);
 /// The fields of the Python class `Pullback`.
 pub fn pullback<'py>(py: Python<'py>, p: Pullback) -> PyResult<Bound<'py, PyAny>> {
     let (nx, nu) = (p.x0.len(), p.u_prev.len());
+    let (stages, width) = (p.u_ref.len() / nu + 1, p.x_ref.len() / (p.u_ref.len() / nu + 1));
+    let part = |span: std::ops::Range<usize>| {
+        let data = p.x_ref.chunks(width).flat_map(|row| &row[span.clone()]).copied().collect();
+        PyArray1::from_vec(py, data).reshape([stages, span.len()])
+    };
+    let (x_ref, y_ref) = (part(0..nx)?, part(nx..width)?);
     let rows = |data: Vec<f64>, width| {
         let shape = [data.len() / width, width];
         data.into_pyarray(py).reshape(shape)
@@ -27,10 +33,11 @@ pub fn pullback<'py>(py: Python<'py>, p: Pullback) -> PyResult<Bound<'py, PyAny>
     helper(py, "Pullback")?.call1((
         x0,
         theta,
-        rows(p.x_ref, nx)?,
+        x_ref,
         rows(p.u_ref, nu)?,
         u_prev,
         p.one_sided,
+        y_ref,
     ))
 }
 
@@ -119,8 +126,8 @@ impl Solution {
         pullback(py, released(py, || self.0.vjp(&x, &u, hessian))?)
     }
 
-    fn _check(&self) -> PyResult<()> {
-        Ok(self.0.check()?)
+    pub fn _check(&self, py: Python) -> PyResult<()> {
+        self.0.check().map_err(|error| advised(py, error, self.0.advice()))
     }
 
     fn __repr__(&self) -> String {
