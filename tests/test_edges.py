@@ -45,6 +45,7 @@ OPERATIONS = {
     "expit": lambda a, b: scipy.special.expit(a),
     "where": lambda a, b: np.where(a, b, -1.0),
     "clip": lambda a, b: np.clip(a, -1, b),
+    "nan_to_num": lambda a, b: np.nan_to_num(a, nan=2.0, posinf=7.0),
     "interp": lambda a, b: np.interp(a, [0.1, 0.5, 49], [3, 1, 2]),
 }
 # NumPy's choice between 0 and −0 depends on the processor, or on its version.

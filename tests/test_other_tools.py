@@ -43,11 +43,11 @@ def test_a_continuous_casadi_model_keeps_its_names():
 
 def test_what_casadi_has_and_we_lack_is_named():
     x, u, y = ca.SX.sym("x"), ca.SX.sym("u"), ca.MX.sym("y")
-    table = ca.interpolant("table", "linear", [[0, 1, 2]], [0, 1, 4])
+    table = ca.rootfinder("table", "newton", {"x": x, "p": u, "g": x**3 + x - u})
     for arguments, message in [
         ((x, u, ca.erf(x)), "erf"),
         ((x, u, x * ca.SX.sym("mass")), "mass"),
-        ((y, ca.MX.sym("u"), table(y)), "unsupported"),
+        ((y, ca.MX.sym("u"), table(0, y)), "unsupported"),
         ((x, u, ca.vertcat(x, u)), "1 entries"),
     ]:
         with pytest.raises(ValueError, match=message):

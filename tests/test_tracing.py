@@ -145,7 +145,6 @@ def masked(x, u):
         (lambda x, u: np.linalg.eigvalsh(np.outer(x, x)), "eigvalsh"),
         (lambda x, u: np.isnan(x), "isnan"),
         (lambda x, u: np.array(3 * x, dtype=int), "np.floor"),
-        (lambda x, u: np.nan_to_num(np.sqrt(x)), "on numbers"),
         (lambda x, u: x if np.isscalar(x[0]) else -x, "on numbers"),
         (lambda x, u: x + np.random.default_rng().normal(size=2), "random"),
     ],

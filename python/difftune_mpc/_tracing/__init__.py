@@ -4,15 +4,18 @@ from .array import SymArray, symbolic, symbols
 from .call import trace
 from .casadi import from_casadi
 from .elementwise import is_condition
-from .graph import declared, flatten, freeze, leaves, ordered, substitute, unflatten
+from .graph import closed, declared, flatten, freeze, leaves, ordered, substitute, unflatten
+from .lookup import Lookup
 from .scalar import Expr, Scalar, Symbolic, apply, stagewise
 
 __all__ = [
     "Expr",
+    "Lookup",
     "Scalar",
     "SymArray",
     "Symbolic",
     "apply",
+    "closed",
     "declared",
     "flatten",
     "freeze",

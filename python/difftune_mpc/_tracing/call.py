@@ -18,6 +18,7 @@ import numpy as np
 
 from .._support import by_name
 from .array import SymArray, is_symbolic, run_function, symbolic
+from .casadi_calls import traceable_functions
 from .scalar import TraceError, Zeros, zeros
 from .verify import verify
 
@@ -132,7 +133,7 @@ def _called(
     while True:
         token = zeros.set(mode)
         try:
-            with _wrapped_numpy(namespaces):
+            with _wrapped_numpy(namespaces), traceable_functions():
                 return function(*(symbols.copy() for symbols in inputs))
         except (TypeError, ValueError) as error:
             passed = [frame.f_globals for frame, _ in traceback.walk_tb(error.__traceback__)]
@@ -195,11 +196,14 @@ def _explained(name: str, error: Exception, sizes: list[int]) -> Exception:
     if isinstance(error.__cause__, TraceError):
         return TraceError(str(error.__cause__))
     if "valid indices" in text or "used as indices" in text:
-        return TraceError(f"{name} indexes with a traced value; write np.where or np.interp")
+        return TraceError(
+            f"{name} indexes with a traced value; write np.where, np.interp or a Lookup"
+        )
     if "dtype('O')" in text or "ufunc" in text:
         return TraceError(
             f"{name} cannot be traced ({text}). Build arrays with np.array([...]), and call "
-            "NumPy's functions as np.name rather than those of SciPy or math"
+            "NumPy's functions as np.name rather than those of SciPy or math. Wrap a SciPy spline "
+            "in Lookup(...)"
         )
     kind = TypeError if isinstance(error, TypeError) else ValueError
     return kind(f"{name} failed on arguments of the sizes {sizes}: {text}")

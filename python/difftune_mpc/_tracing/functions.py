@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .piecewise import Piecewise, corners
 from .scalar import Expr, TraceError, apply
 
 # Each pivot is chosen at run time, so the expressions grow fast with the size.
@@ -92,12 +95,30 @@ def _det(a: Any) -> Any:
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     # A pandas Series would take positions for labels.
     xp, fp = list(xp), list(fp)
+    fixed = all(isinstance(v, numbers.Real) and np.isfinite(float(v)) for v in xp + fp)
+    if fixed and len(xp) == len(fp) > 1 and (np.diff(grid := np.array(xp, dtype=float)) > 0).all():
+        table = Piecewise.of(np.array(fp, dtype=float), [partial(corners, grid, hold=True)])
+        finite = np.asarray(np.minimum(np.maximum(x, -1e200), 1e200), dtype=object)
+        result = np.frompyfunc(lambda at: table.entries(at)[0], 1, 1)(finite.view(np.ndarray))
+        result = result if left is None else where(x < xp[0], left, result)
+        return result if right is None else where(x > xp[-1], right, result)
+    # With symbols or jumps in the table, every piece is evaluated.
     result = where(x < xp[0], fp[0] if left is None else left, x)
     for i in range(len(xp) - 1):
         width = xp[i + 1] - xp[i]
         if isinstance(width, Expr) or width != 0:
             result = where(x >= xp[i], fp[i] + (x - xp[i]) * ((fp[i + 1] - fp[i]) / width), result)
     return where(x > xp[-1], fp[-1] if right is None else right, where(x == xp[-1], fp[-1], result))
+
+
+def _nan_to_num(
+    x: Any, copy: bool = True, nan: float = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
+    largest = float(np.finfo(float).max)
+    ends = where(
+        x > 0, largest if posinf is None else posinf, -largest if neginf is None else neginf
+    )
+    return where(abs(x) <= largest, x, where(abs(x) > largest, ends, nan))
 
 
 def _round(a: Any, decimals: int = 0, out: None = None) -> Any:
@@ -132,6 +153,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "select": _choose,
     "clip": _clip,
     "interp": _interp,
+    "nan_to_num": _nan_to_num,
     "round": _round,
     "around": _round,
     "cross": _cross,

@@ -5,6 +5,7 @@ Every walk is a loop, so no depth of expression overflows the stack.
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from .._core import LIMITS
 from .array import symbolic
-from .scalar import Expr, Scalar, apply, stagewise
+from .scalar import DATA, Expr, Scalar, apply, stagewise
 
 # The operations that may hold an infinite constant or NaN, and still give a finite number.
 _GUARDS = ("select", "min", "max", "lt", "le", "eq")
@@ -41,7 +42,7 @@ def ordered(outputs: Iterable[Scalar], first_stage: bool = False) -> list[Expr]:
 
 
 def leaves(outputs: Iterable[Scalar]) -> list[Expr]:
-    return [node for node in ordered(outputs) if not node.args]
+    return [node for node in ordered(outputs) if not node.args and node.op not in DATA]
 
 
 def substitute(
@@ -53,12 +54,27 @@ def substitute(
     for node in ordered(outputs, first_stage):
         args = [new.get(id(a), a) for a in node.args]
         if not args:
-            new[id(node)] = leaf(node)
+            new[id(node)] = node if node.op in DATA else leaf(node)
         elif node.op != "stagewise":
             new[id(node)] = apply(node.op, *args)
         else:
             new[id(node)] = args[0] if first_stage else stagewise(args)
     return [new.get(id(e), e) for e in outputs]
+
+
+def closed(outputs: Iterable[Scalar]) -> tuple[Expr, list[Expr]]:
+    """Equations in the symbols "unknown" as a system, and all else that they read."""
+    outputs, arguments, new = list(outputs), list[Expr](), dict[int, Scalar]()
+    for node in ordered(outputs, first_stage=True):
+        if node.op == "unknown" or node.op in DATA:
+            new[id(node)] = node
+        elif node.args and node.op != "stagewise":
+            new[id(node)] = apply(node.op, *(new.get(id(a), a) for a in node.args))
+        else:
+            new[id(node)] = Expr("x", data=len(arguments))
+            arguments.append(node)
+    plain = flatten("the model", [new.get(id(e), e) for e in outputs], {})
+    return Expr("system", data=json.dumps(plain)), arguments
 
 
 def freeze(outputs: Iterable[Scalar]) -> list[Scalar]:
@@ -104,13 +120,15 @@ def flatten(name: str, outputs: Iterable[Scalar], positions: Mapping[int, int]) 
 
     for node in ordered(outputs):
         op, data = node.op, node.data
-        if node.args:
+        if op == "entry":
+            data = (at(node.args[0]), int(float(node.args[1])))
+        elif node.args:
             data = tuple(at(a, op in _GUARDS) for a in node.args)
         elif op == "parameter":
             data = (positions[id(data[0])], data[1])
-        is_operation = node.args and op != "stagewise"
+        is_operation = node.args and op not in ("stagewise", "root", "entry")
         plain = {"op": [op, data]} if is_operation else op if data is None else {op: data}
-        place[id(node)] = add((op, data), plain)
+        place[id(node)] = add((op, data), {op: json.loads(data)} if op == "system" else plain)
     return {"nodes": nodes, "outputs": [at(e) for e in outputs]}
 
 
@@ -126,6 +144,12 @@ def unflatten(function: Mapping[str, Any], parameters: Sequence[Any]) -> Any:
             built.append(apply(data[0], *(built[i] for i in data[1])))
         elif kind == "stagewise":
             built.append(stagewise([built[i] for i in data]))
+        elif kind == "root":
+            built.append(Expr(kind, tuple(built[i] for i in data)))
+        elif kind == "entry":
+            built.append(Expr(kind, (built[data[0]], float(data[1]))))
+        elif kind in DATA:
+            built.append(Expr(kind, data=tuple(data) if kind == "table" else json.dumps(data)))
         elif kind == "parameter":
             built.append(Expr(kind, data=(parameters[data[0]], data[1])))
         else:

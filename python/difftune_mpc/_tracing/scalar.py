@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
@@ -104,7 +105,7 @@ class Symbolic:
             "a state, control or Parameter cannot become a plain number while it is traced. "
             "Write np.sin for math.sin (likewise the rest of math) and leave out float() and "
             "int(). Instead of assigning into np.zeros(n), return a list or np.array([...]), or "
-            "start from np.zeros_like(x)"
+            "start from np.zeros_like(x). Wrap a SciPy spline in Lookup(...)"
         )
 
     __int__ = __index__ = __complex__ = __trunc__ = __float__
@@ -130,12 +131,15 @@ _CONDITIONS = {"lt", "le", "eq"}
 _EVERYWHERE = {
     *("add", "sub", "mul", "neg", "abs", "sign", "floor", "min", "max", "select", "stagewise"),
     *("sin", "cos", "tan", "tanh", "atan", "asinh", "atan2", "cbrt", "hypot", "copysign"),
+    *("search", "fetch"),
 }
+# The leaves that are no input: the numbers of a table, and the equations of an implicit step.
+DATA = ("table", "system")
 
 
 def _domain(op: str, args: tuple[Scalar, ...]) -> int:
     if not args:
-        return _FIXED if op == "parameter" else _DEFINED
+        return _FIXED if op == "parameter" or op in DATA else _DEFINED
     worst = max(a.domain if isinstance(a, Expr) else _PARTIAL * (a - a != 0) for a in args)
     if worst == _FIXED or op in _EVERYWHERE:
         return worst
@@ -228,6 +232,9 @@ def apply(op: str, *args: Scalar) -> Scalar:
         mode.read = True
     if op == "select" and isinstance(args[0], float):
         return args[1] if args[0] else args[2]
+    if op in ("search", "fetch") and isinstance(args[0], Expr) and isinstance(at := args[1], float):
+        table = args[0].data
+        return float(bisect.bisect(table, at)) if op == "search" else float(table[int(at)])
     if all(isinstance(a, float) for a in args):
         with np.errstate(all="ignore"):
             return float(OPERATIONS[op](*args))

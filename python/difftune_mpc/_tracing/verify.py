@@ -26,9 +26,8 @@ def verify(name: str, function: Callable[..., Any], inputs: Sequence[Any], outpu
         ]
         wanted = None
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            wanted = np.array(
-                freeze(symbolic(function(*(v.copy() for v in point))).flat), dtype=float
-            )
+            numbers = freeze(symbolic(function(*(v.copy() for v in point))).flat)
+            wanted = np.array([float(number) for number in numbers])
         if wanted is None or wanted.size != len(frozen):
             continue
         values = {
@@ -45,5 +44,5 @@ def verify(name: str, function: Callable[..., Any], inputs: Sequence[Any], outpu
             raise TraceError(
                 f"{name} cannot be traced: its entry {i} is {wanted[i]:.6g} on numbers, but "
                 f"{found[i]:.6g} as traced. Leave out random numbers, state kept between calls, "
-                "tests of a value's type, try/except, np.nan_to_num, np.matrix and integer dtypes"
+                "tests of a value's type, try/except, np.matrix and integer dtypes"
             )
