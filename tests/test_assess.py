@@ -112,3 +112,33 @@ def test_a_result_from_the_bare_model_says_when_it_is_fragile():
     calm = str(dm.tune(mpc, task, dm.TrackingLoss(effort=1), progress=False))
     assert "delay margin from" in eager and "delay margin from" in calm
     assert "Plant" in eager and "Plant" not in calm
+
+
+def test_a_pendulum_that_falls_to_another_rest_has_lost_its_margin():
+    model = dm.Model.continuous(
+        lambda x, u: [x[1], 4 * np.sin(x[0]) - 0.1 * x[1] + u[0]], 2, 1, 0.05
+    )
+    mpc = dm.DiffMPC(model, 12, dm.TrackingCost([5, 0.5], 0.1))
+    gain = mpc.solve([0, 0]).jacobian().du0_dx0[0, 0]
+    low, _ = dm.assess(mpc, dm.Task([0.1, 0], [0, 0], 60)).gain_margin
+    assert low == pytest.approx(-4 / gain, rel=0.1)
+
+
+def test_a_short_task_claims_no_more_delay_than_it_can_judge():
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.02), 10, dm.TrackingCost(1, 1))
+    assert dm.assess(mpc, dm.Task([0, 0], lambda t: [np.sin(t), np.cos(t)], 100)).delay_margin < 0.4
+
+
+@pytest.mark.parametrize(
+    "reference",
+    [lambda t: float(t // 4 % 2 == 0), lambda t: np.interp(t, [2, 2.2, 8, 8.2], [0, 1, 1, 0])],
+)
+def test_overshoot_judges_short_levels_and_ramps(reference):
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 50, dm.TrackingCost([10, 0.1], 0.1))
+    task, plant = dm.Task([0, 0], lambda t: [reference(t), 0], 120), dm.Plant(lag=0.1, delay=0.1)
+    p = dm.rollout(mpc, task, plant=plant).x[:, 0]
+    most = max(p.max() - 1, -p.min())
+    for limit, met in ((0.95 * most, False), (1.05 * most, True)):
+        assert (
+            dm.assess(mpc, task, plant=plant, require=[dm.specs.overshoot("p", limit)]).met == met
+        )

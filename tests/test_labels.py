@@ -84,3 +84,20 @@ def test_a_table_may_be_columns_of_a_frame():
     table = pd.DataFrame({"v": [0, 1, 2.0], "drag": [0, 1, 4.0]}, index=[5, 6, 7])
     model = dm.Model.discrete(lambda x, u: np.interp(x, table.v, table.drag), 1, 1, 0.1)
     assert model.step(1.5, 0) == 2.5
+
+
+def test_labels_count_in_parameters_trajectories_and_later_rows():
+    model = dm.systems.double_integrator(0.1)
+    swapped = dm.Parameter("q", pd.Series({"v": 1, "p": 3}), bounds=(0.1, 9))
+    named, plain = (dm.DiffMPC(model, 1, dm.TrackingCost(Q, 1)) for Q in (swapped, [3, 1]))
+    rows = [[1, 0], pd.Series({"v": 0, "p": 1})]
+    assert named.solve([0, 1], rows).cost == pytest.approx(plain.solve([0, 1], [1, 0]).cost)
+    path = dm.trajectories.sampled(range(4), pd.DataFrame({"v": [0.0] * 4, "p": [1.0] * 4}))
+    assert dm.rollout(plain, dm.Task([0, 0], path, 2)).x_ref[0].tolist() == [1, 0]
+
+
+def test_a_plant_whose_state_has_moved_is_refused():
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 2, dm.TrackingCost(1, 1))
+    other = dm.Model.discrete(lambda x, u: x + u, 2, 1, 0.1, state_names=["v", "w"])
+    with pytest.raises(ValueError, match="lacks"):
+        dm.rollout(mpc, dm.Task([0, 0], [1, 0], 2), plant=other)

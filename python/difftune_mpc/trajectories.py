@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._closed_loop import Interpolated, Trajectory
+from ._closed_loop import Interpolated, Trajectory, labelled
 from ._support import Array, check
 
 __all__ = ["Trajectory", "circle", "lissajous", "minimum_snap", "sampled"]
@@ -92,7 +92,9 @@ def minimum_snap(
     times = _times(times, len(points))
     # The minimiser is the interpolating spline of degree 7.
     rest = [(n, np.zeros(points.shape[1])) for n in (1, 2, 3)]
-    return _held(make_interp_spline(times, points, k=7, bc_type=(rest, rest)), times)
+    return labelled(
+        _held(make_interp_spline(times, points, k=7, bc_type=(rest, rest)), times), waypoints
+    )
 
 
 def sampled(times: ArrayLike, positions: ArrayLike) -> Trajectory:
@@ -101,4 +103,6 @@ def sampled(times: ArrayLike, positions: ArrayLike) -> Trajectory:
 
     points = _points("positions", positions)
     knots = _times(times, len(points))
-    return Interpolated(lambda rows: _held(CubicSpline(knots, rows), knots), points)
+    return labelled(
+        Interpolated(lambda rows: _held(CubicSpline(knots, rows), knots), points), positions
+    )

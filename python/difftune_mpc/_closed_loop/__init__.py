@@ -15,6 +15,7 @@ from .reference import (
     Trajectory,
     as_state_reference,
     is_trajectory,
+    labelled,
     quadrotor_state,
 )
 from .result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
@@ -71,6 +72,7 @@ __all__ = [
     "fingerprint_of_spec",
     "is_several",
     "is_trajectory",
+    "labelled",
     "limits_of",
     "listed_plants",
     "listed_specs",

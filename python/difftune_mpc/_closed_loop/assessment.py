@@ -16,7 +16,7 @@ from .._support import Array, Table, Tabular, check
 from .figures import draw_assessment
 from .limit import limits_of, table_of
 from .losses import Loss, TrackingLoss
-from .margins import Loop, delay_margin, delay_text, gain_margin
+from .margins import Loop, delay_margin, delay_text, gain_margin, longest_probe
 from .parallel import run_all
 from .plant import Plant
 from .result import Rollout, control_rate
@@ -67,8 +67,11 @@ class Assessment(Tabular):
 
     @cached_property
     def delay_margin(self) -> float:
-        """The further delay that the loop bears: seconds, in whole control periods."""
-        return delay_margin(self._loops) if self._loops else 0.0
+        """The further delay that the loop bears: seconds, in whole control periods.
+
+        If it bears all that the task is long enough to judge, it is that much.
+        """
+        return min(delay_margin(self._loops), longest_probe(self._loops)) if self._loops else 0.0
 
     @cached_property
     def gain_margin(self) -> tuple[float, float]:

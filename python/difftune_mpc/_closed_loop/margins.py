@@ -95,6 +95,8 @@ class Loop:
             self._nominal = self._runs(0, 1.0, [np.zeros(len(plant.gain))])[0]
         sizes = np.abs(self._nominal.u).max(axis=0, initial=0)
         self._sizes = np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max() or 1.0)
+        # The growth without swings that is harmless: little more than the loop has as it is.
+        self._drift = _DRIFT
         self.most_delay = max(self._longest // (16 if self._longest > 4 * task.steps else 6), 1)
 
     def _runs(
@@ -132,16 +134,22 @@ class Loop:
             # Without swings, it may be the slow start of a stable response.
             if swings or not _STEADY < growth < 10 * _DRIFT or len(plain.u) == self._longest:
                 break
-        if growth > (_STEADY if swings else _DRIFT):
+        if (delay, gain) == (0, 1.0):
+            self._drift = min(_DRIFT, 1.1 * max(growth, 1.0))
+        if growth > (_STEADY if swings else self._drift):
             return False
-        if not any(plain._activity):
-            return True
-        # A saturated loop may ring, or run away, without feeling the kick.
-        (rate, error), (usual_rate, _) = self._motion(plain), self._motion(self._nominal)
-        rings = rate[1] > _STEADY * rate[0] and rate[1] > 5 * max(*usual_rate, 1e-3)
+        (rate, error), (usual_rate, usual_error) = self._motion(plain), self._motion(self._nominal)
         # The task's own size: how far the reference moves, and how far from it the run starts.
         size = np.ptp(np.vstack([plain.x[0], plain.x_ref])[:, plain._states], axis=0).max()
-        return not (rings or (error[1] > 1.3 * error[0] and error[1] > 2 * size))
+        # Where no control is needed in the end, no gain makes an offset: the loop has fallen away.
+        needs_control = _thirds(self._nominal.u / self._sizes)[1] > 1e-2
+        if not needs_control and error[1] > 2 * (size + usual_error[1]) + 1e-9:
+            return False
+        # A saturated loop may ring, or run away, without feeling the kick.
+        rings = rate[1] > _STEADY * rate[0] and rate[1] > 5 * max(*usual_rate, 1e-3)
+        return not any(plain._activity) or not (
+            rings or (error[1] > 1.3 * error[0] and error[1] > 2 * size)
+        )
 
 
 def _edge(
@@ -186,7 +194,12 @@ def gain_margin(loops: Sequence[Loop]) -> tuple[float, float]:
     return edge(_GAINS[0]), edge(_GAINS[1])
 
 
+def longest_probe(loops: Sequence[Loop]) -> float:
+    """The most delay that the runs are long enough to judge."""
+    return min(l.most_delay * l._job.task.period for l in loops)
+
+
 def delay_text(margin: float, loops: Sequence[Loop]) -> str:
-    if math.isinf(margin):
-        return f"over {min(l.most_delay * l._job.task.period for l in loops):.3g} s"
+    if margin >= longest_probe(loops):
+        return f"over {longest_probe(loops):.3g} s"
     return f"{margin:.4g} s" if margin else f"under {max(l._job.task.period for l in loops):.4g} s"

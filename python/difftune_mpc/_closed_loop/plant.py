@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem import Model, Parameter, parameters_of, stored_value
-from .._support import Array, by_name, check, has_labels, in_given_order
+from .._support import Array, by_name, check, has_labels, in_given_order, labels_of
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
         return change(value)
     if isinstance(value, Mapping):
         return {name: mapped(part, change) for name, part in value.items()}
+    if labels_of(value) and np.asarray(value).dtype == object and np.ndim(value) == 1:
+        return mapped(dict(value), change)
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -120,6 +122,8 @@ class Plant:
         if model is not None:
             self._for_controls(model.control_names)
             self._for_states("process_noise", model.state_names, model.state_names)
+            if has_labels(noise := lowest(measurement_noise)) or np.size(noise) > model.nx:
+                self._for_states("measurement_noise", model.state_names, model.state_names)
             for parameter, value in self._true_values(model):
                 stored_value(parameter, value(0.0) if callable(value) else value)
 

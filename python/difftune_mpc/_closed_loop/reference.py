@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support import Array, Wraps, check
+from .._support import Array, Wraps, by_name, check, labels_of
 
 QUADROTOR_STATES = ("px", "py", "pz", "vx", "vy", "vz", "qw", "qx", "qy", "qz", "wx", "wy", "wz")
 
@@ -22,6 +22,8 @@ class Trajectory:
     """
 
     __module__ = "difftune_mpc.trajectories"
+    # The columns of the DataFrame that it was made from.
+    _columns: Sequence[Any] = ()
 
     def __init__(self, function: Callable[[Array, int], Array], duration: float = math.inf) -> None:
         """`function(times, derivative)` returns a row for each time."""
@@ -56,6 +58,11 @@ class Interpolated(Trajectory):
         self._make, self._points = make, points
 
 
+def labelled(trajectory: Trajectory, points: Any) -> Trajectory:
+    trajectory._columns = labels_of(points)
+    return trajectory
+
+
 def is_trajectory(reference: Any) -> bool:
     """Ours, or one of RotorPy's, whose `update(t)` gives the flat outputs."""
     rotorpy = callable(getattr(reference, "update", None)) and not hasattr(reference, "__len__")
@@ -88,9 +95,12 @@ def as_state_reference(reference: Any, names: Sequence[str], wraps: Wraps | None
         return lambda t: quadrotor_state(reference.update(t))
     size = reference(0.0).size
     if size == len(names):
-        if wraps and isinstance(reference, Interpolated):
-            return reference._make(wraps.unwrapped(reference._points))
-        return reference
+        order = list(range(size))
+        if not set(names).isdisjoint(reference._columns):
+            order = by_name("x_ref", dict(zip(reference._columns, order, strict=True)), names)
+        if isinstance(reference, Interpolated):
+            return reference._make((wraps or Wraps()).unwrapped(reference._points[:, order]))
+        return Trajectory(lambda t, n: reference(t, n)[:, order], reference.duration)
     rest = {(1, ("p", "v")): [], (3, QUADROTOR_STATES): [1, 0, 0, 0, 0, 0, 0]}.get(
         (size, tuple(names))
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -15,8 +16,7 @@ from .._problem import AnyConstraint, parameters_in, rows_of, stage_symbols, sta
 from .._support import Array, check
 from .._tracing import Expr, is_condition, leaves, substitute, symbols, trace
 from .job import Job, Term
-from .sampled_plant import joined_rows
-from .task import Task
+from .task import Task, joined_rows
 from .trials import job_for
 
 
@@ -73,26 +73,45 @@ class Response(Spec):
         (i,) = check.indices("state", self.state, model.state_names)
         error = state_error(model.state_names, wraps.angles, ())[i]
         levels = wraps.unwrapped(np.vstack([task.x0, task.reference_states()]))[:, i]
-        reference, before, weights = levels[1:], levels[0], np.zeros(task.steps + 1)
-        moves = np.abs(np.diff(reference, prepend=reference[0], append=reference[-1]))
-        # A step of the reference stands out from its neighbours, as a ramp or a wave does not.
-        jumps = 1 + np.flatnonzero(
-            moves[1:-1] > 10 * (moves[:-2] + moves[2:]) + 1e-9 * np.ptp(levels)
-        )
         preview = math.ceil(job.mpc.horizon * model.dt / task.period - 1e-9)
-        for start, end in zip([0, *jumps], [*jumps, None], strict=True):
-            judged = slice(start, end and max(end - preview, start))
-            if self.within is None:
-                weights[judged] = np.sign(reference[start:end][-1] - before)
-            else:
-                weights[judged][math.ceil(self.within / task.period - 1e-9) :] = 1
-            before = reference[start:end][-1]
-        if self.within is not None and not weights[1:].any():
-            raise ValueError(
-                f"{self.name} judges no step: the task, or each level of its reference, ends "
-                f"before {self.within} s"
+        if self.within is None:
+            weights, cause = (
+                _directions(levels, preview),
+                "its reference never rests or ends a move",
             )
+        else:
+            weights = _settled(levels, preview, math.ceil(self.within / task.period - 1e-9))
+            cause = f"the task, or each level of its reference, ends before {self.within} s"
+        if not weights[1:].any() and (self.within is not None or np.ptp(levels)):
+            raise ValueError(f"{self.name} judges no step: {cause}")
         return [Term.of(error if self.within is None else abs(error), weights[1:], peaks=True)]
+
+
+def _directions(levels: Array, preview: int) -> Array:
+    """At each step where the reference rests, the direction that it came from. `levels` begins
+    with the start. What looks ahead to a further move that way is no overshoot."""
+    moves = np.diff(levels)
+    signs = np.sign(moves) * (np.abs(moves) > 1e-9 * np.ptp(levels))
+    moved, weights = np.flatnonzero(signs), np.zeros(len(moves))
+    for start, end in itertools.pairwise([*moved, len(moves) + 1]):
+        onward = end < len(moves) and signs[end] == signs[start]
+        if end > start + 1 + (end > len(moves)):
+            weights[start : max(end - preview * onward, start)] = signs[start]
+    if not weights.any() and len(set(signs[moved[1:]])) == 1:
+        # A reference that only ever approaches its end.
+        weights[:] = signs[moved[-1]]
+    return weights
+
+
+def _settled(levels: Array, preview: int, within: int) -> Array:
+    """1 from `within` steps after each step of the reference, until the next comes into view."""
+    reference, weights = levels[1:], np.zeros(len(levels) - 1)
+    moves = np.abs(np.diff(reference, prepend=reference[0], append=reference[-1]))
+    # A step of the reference stands out from its neighbours, as a ramp or a wave does not.
+    jumps = 1 + np.flatnonzero(moves[1:-1] > 10 * (moves[:-2] + moves[2:]) + 1e-9 * np.ptp(levels))
+    for start, end in zip([0, *jumps], [*jumps, None], strict=True):
+        weights[start : end and max(end - preview, start)][within:] = 1
+    return weights
 
 
 def _with_true_values(job: Job, expression: Any, **fields: Any) -> Term:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import LIMITS
-from .._support import Array, check, in_given_order
+from .._support import Array, check, in_given_order, labels_of
 from .._tracing import (
     Expr,
     Scalar,
@@ -41,6 +42,7 @@ class Parameter(Symbolic):
     """
 
     __module__ = "difftune_mpc"
+    _given_labels: Sequence[Any] = ()
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class Parameter(Symbolic):
         array.flags.writeable = False
         self._name, self._value, self._tune, self._per_stage = name, array, bool(tune), per_stage
         self._serial = next(_serial)
+        self._given_labels = labels_of(value) if array.ndim == 1 and not per_stage else ()
         # How the core stores it. A cost's weights set these anew.
         self._kind, self._stored = "plain", array.reshape(-1)
         self._lower, self._upper = lower.reshape(-1), upper.reshape(-1)
@@ -90,6 +93,11 @@ class Parameter(Symbolic):
     def _entries(self) -> Any:
         entries, shape = self._symbols
         return np.fromiter(entries, object, len(entries)).reshape(shape)
+
+    def _as_series(self) -> Any:
+        if not self._given_labels:
+            return self
+        return importlib.import_module("pandas").Series(self._entries(), self._given_labels)
 
     def _declared(self, entry: int) -> float:
         return float(self._stored[entry])

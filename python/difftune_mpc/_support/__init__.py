@@ -5,7 +5,7 @@ from .axes import LIMIT, axes, by_episode, labelled, legend, new_figure
 from .check import Array, ensure_room, extra, finite, floats, instance, threads_for
 from .errors import InfeasibleError, PlantError, SolveError, prefixed
 from .files import PathLike, as_path, has_content, not_overwritten, read_limited, write_atomically
-from .labels import by_name, has_labels, in_given_order, kept_labels, matrix_by_name
+from .labels import by_name, has_labels, in_given_order, kept_labels, labels_of, matrix_by_name
 from .tables import Table, Tabular
 from .wraps import Wraps
 
@@ -34,6 +34,7 @@ __all__ = [
     "instance",
     "kept_labels",
     "labelled",
+    "labels_of",
     "legend",
     "matrix_by_name",
     "new_figure",

@@ -26,17 +26,28 @@ def _transposed(value: Any) -> Any:
     return value.T if hasattr(type(value), "columns") and hasattr(type(value), "index") else None
 
 
+def _unwrapped(value: Any) -> Any:
+    """A `Parameter` that was made from a Series, as a Series of its entries."""
+    return value._as_series() if hasattr(type(value), "_as_series") else value
+
+
 def has_labels(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return bool(value) and has_labels(value[0])
+        return bool(value) and not isinstance(value[0], float | int) and any(map(has_labels, value))
+    value = _unwrapped(value)
     return bool(_labels(value) or _labels(_transposed(value)))
+
+
+def labels_of(value: Any) -> list[Any]:
+    """The names on the last axis of a Series or a DataFrame, if it has any."""
+    return _labels(value) if hasattr(type(value), "to_numpy") else []
 
 
 def kept_labels(value: Any) -> Any:
     """A copy of a value with labels, to be matched when the model is known. Else `None`."""
     if isinstance(value, list | tuple):
-        return [copy.copy(row) for row in value] if has_labels(value) else None
-    return copy.copy(value) if has_labels(value) else None
+        return [copy.copy(_unwrapped(row)) for row in value] if has_labels(value) else None
+    return copy.copy(_unwrapped(value)) if has_labels(value) else None
 
 
 def _stacked(columns: list[Any]) -> Any:
@@ -65,6 +76,7 @@ def by_name(name: str, value: Any, names: Sequence[str], absent: float | None = 
         return value
     if isinstance(value, list | tuple):
         return [by_name(name, row, names, absent) for row in value]
+    value = _unwrapped(value)
     labels, known, is_dict = _labels(value), set(names), isinstance(value, Mapping)
     if not is_dict and known.isdisjoint(labels):
         turned = _transposed(value)
