@@ -28,6 +28,7 @@ from ._problem import (
     Cost,
     LinearConstraint,
     Model,
+    OutputCost,
     Parameter,
     QuadraticCost,
     RateBounds,
@@ -36,6 +37,7 @@ from ._problem import (
     TrackingCost,
 )
 from ._support import InfeasibleError, PlantError, SolveError
+from ._tracing import Lookup
 from ._tuning import GradientDescent, PolicySearch, TrustRegion, Tuner, TuningResult, tune
 
 if TYPE_CHECKING:
@@ -53,9 +55,11 @@ __all__ = [
     "GradientDescent",
     "InfeasibleError",
     "LinearConstraint",
+    "Lookup",
     "Loss",
     "Model",
     "NoisyPlant",
+    "OutputCost",
     "Parameter",
     "Plant",
     "PlantError",

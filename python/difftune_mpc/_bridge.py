@@ -4,10 +4,12 @@ from ._controller import (
     Jacobian,
     Pullback,
     controller_html,
+    guess_of_plan,
     load_controller,
     save_controller,
     solve_batch,
     unpickle_controller,
+    with_outputs,
 )
 from ._problem import Description, assemble
 from ._support import InfeasibleError, SolveError, floats
@@ -21,8 +23,10 @@ __all__ = [
     "assemble",
     "controller_html",
     "floats",
+    "guess_of_plan",
     "load_controller",
     "save_controller",
     "solve_batch",
     "unpickle_controller",
+    "with_outputs",
 ]

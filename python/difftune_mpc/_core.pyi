@@ -47,10 +47,11 @@ class DiffMPC:
         x_ref: ArrayLike | None = None,
         u_ref: ArrayLike | None = None,
         u_prev: ArrayLike | None = None,
-        warm_start: Solution | None = None,
+        warm_start: Solution | tuple[ArrayLike | None, ArrayLike | None] | None = None,
         *,
         parameters: Mapping[str, ArrayLike] | None = None,
         check: bool = True,
+        y_ref: ArrayLike | None = None,
     ) -> Solution:
         """Plan from `x0`. A reference is one point or a row for each stage."""
     def solve_batch(
@@ -65,6 +66,7 @@ class DiffMPC:
         parameters: Mapping[str, ArrayLike] | None = None,
         check: bool = False,
         n_jobs: int | None = None,
+        y_ref: ArrayLike | None = None,
     ) -> BatchSolution:
         """Solve for each row of `x0` on threads. Each sample has its own status."""
     def with_theta(self, theta: ArrayLike | Mapping[str, ArrayLike]) -> DiffMPC:
@@ -90,6 +92,8 @@ class DiffMPC:
     def model(self) -> Model: ...
     @property
     def horizon(self) -> int: ...
+    @property
+    def _outputs(self) -> int: ...
     @property
     def _values(self) -> Array: ...
     @property

@@ -78,6 +78,7 @@ class Source(NamedTuple):
     noise: list[Array]
     log: tuple[Array, Array, Array] | None
     foreign: Guarded | None
+    follow: Dynamics | None
 
 
 _compiled = functools.lru_cache(maxsize=64)(CompiledLoss)
@@ -93,7 +94,10 @@ def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
         else Guarded(job.simulator, task.x0, job.seed, model.state_names)
     )
     noise = plant.noise(task.steps, job.seed) if native else [NOTHING, NOTHING]
-    source = Source(compiled_dynamics(plant.step, plant.sizes), plant, noise, job.log, foreign)
+    references = (job.mpc.horizon + 1) * task.x_ref[0].shape[1]
+    follow = compiled_dynamics(task.follow, (model.nx, 0, references)) if task.follow else None
+    dynamics = compiled_dynamics(plant.step, plant.sizes)
+    source = Source(dynamics, plant, noise, job.log, foreign, follow)
     terms = [
         (_compiled(term.function, (model.nx, model.nu, term.parameters.shape[1])), term)
         for term in (Term(job.loss.function), *job.terms)

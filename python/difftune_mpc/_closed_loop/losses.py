@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem import Model, stage_symbols, state_error
+from .._problem import Model, output_error, stage_symbols, state_error
 from .._support import check
 from .._tracing import flatten, freeze, symbols, trace
 
 
 class _Base:
+    _output: Any = None
+
     def __init__(self, states: Any, angles: Any, quaternions: Any) -> None:
         self._states, self._angles, self._quaternions = states, angles, quaternions
         self._traced: dict[Any, str] = {}
@@ -29,14 +31,29 @@ class _Base:
     def _step_loss(self, model: Model, squared_error: Any) -> Any:
         raise NotImplementedError
 
-    def _function(self, model: Model) -> str:
-        """The JSON of a step's loss and squared tracking error."""
-        if (key := (model.state_names, model.nu)) not in self._traced:
-            error = state_error(model.state_names, self._angles, self._quaternions)[
+    def _error(self, model: Model, outputs: int) -> Any:
+        if self._output is None:
+            return state_error(model.state_names, self._angles, self._quaternions)[
                 self._chosen(model)
             ]
-            outputs = [self._step_loss(model, squared := error @ error), squared]
-            self._traced[key] = json.dumps(flatten("the loss", freeze(outputs), {}))
+        error = output_error("the loss", self._output, model)
+        if not outputs:
+            x, u, x_ref, u_ref = stage_symbols(model)
+            at = [
+                trace("the loss's output", self._output, *z, size=None)
+                for z in ((x, u), (x_ref, u_ref))
+            ]
+            return at[0] - at[1]
+        if len(error) != outputs:
+            raise ValueError(f"the loss has {len(error)} outputs, but y_ref has {outputs}")
+        return error
+
+    def _function(self, model: Model, outputs: int) -> str:
+        """The JSON of a step's loss and squared tracking error."""
+        if (key := (model.state_names, model.nu, outputs)) not in self._traced:
+            error = self._error(model, outputs)
+            both = [self._step_loss(model, squared := error @ error), squared]
+            self._traced[key] = json.dumps(flatten("the loss", freeze(both), {}))
         return self._traced[key]
 
 
@@ -44,14 +61,25 @@ class TrackingLoss(_Base):
     """`Σ_{k=1..N} ‖x_k − x̄_k‖² + effort · Σ_{k<N} ‖u_k‖²` over the chosen `states`.
 
     States are given by index or name. `angles` and `quaternions` are as in `TrackingCost`.
+    With `output(x, u)`, the error is that of its result from the task's `y_ref`, or without an
+    `OutputCost` from its result on the references.
     """
 
     __module__ = "difftune_mpc"
 
     def __init__(
-        self, states: Any = None, effort: float = 0.0, *, angles: Any = (), quaternions: Any = ()
+        self,
+        states: Any = None,
+        effort: float = 0.0,
+        *,
+        angles: Any = (),
+        quaternions: Any = (),
+        output: Callable[[Any, Any], Any] | None = None,
     ) -> None:
         super().__init__(states, angles, quaternions)
+        if output is not None and (not callable(output) or states is not None):
+            raise TypeError("output must be a function output(x, u), in place of states")
+        self._output = output
         self._effort = check.positive("effort", effort, or_zero=True)
 
     def _step_loss(self, model: Model, squared_error: Any) -> Any:
@@ -84,8 +112,10 @@ class TracedLoss(NamedTuple):
     states: list[int]
 
 
-def traced_loss(loss: Any, model: Model) -> TracedLoss:
+def traced_loss(loss: Any, model: Model, outputs: int) -> TracedLoss:
     if not isinstance(loss, TrackingLoss | Loss | None):
         raise TypeError(f"loss must be a TrackingLoss, or a function in Loss(...), got {loss!r}")
+    if loss is None and outputs:
+        raise ValueError("with an OutputCost, name the loss: TrackingLoss(output=...)")
     loss = TrackingLoss() if loss is None else loss
-    return TracedLoss(loss._function(model), loss._chosen(model))
+    return TracedLoss(loss._function(model, outputs), loss._chosen(model))

@@ -11,7 +11,7 @@ import numpy as np
 from .._problem import Model, Parameter, plain_step, stored_value
 from .._support import Array, check
 from .plant import NoisyPlant, Plant, count_ranges, lowest
-from .task import SampledTask, scheduled
+from .task import SampledTask, joined_rows, scheduled
 
 NOTHING: Array = np.zeros(0)
 
@@ -59,20 +59,14 @@ def _order(what: str, own: Sequence[str], wanted: Sequence[str], loose: bool) ->
     missing = [name for name in wanted if name not in own]
     if not missing and (what == "states" or len(own) == len(wanted)):
         return [own.index(name) for name in (*wanted, *(n for n in own if n not in wanted))]
-    unnamed = any(name[1:] == str(len(own) - 1) for name in (own[-1], wanted[-1]))
-    if len(own) == len(wanted) and (loose or unnamed):
+    letter = "x" if what == "states" else "u"
+    unnamed = [f"{letter}{i}" for i in range(len(own))] in (list(own), list(wanted))
+    moved = any(a != b and a in wanted for a, b in zip(own, wanted, strict=False))
+    if len(own) == len(wanted) and (unnamed or (loose and not moved)):
         return list(range(len(own)))
     raise ValueError(
         f"the plant has {len(own)} {what}, {list(own)}, but the controller's model has "
         f"{list(wanted)}" + f"; it lacks {missing}" * bool(missing)
-    )
-
-
-def joined_rows(tables: Sequence[Array]) -> Array:
-    """Tables side by side, each with its last row held."""
-    count = max(map(len, tables), default=0)
-    return np.hstack(
-        [np.zeros((count, 0)), *(t[np.minimum(np.arange(count), len(t) - 1)] for t in tables)]
     )
 
 

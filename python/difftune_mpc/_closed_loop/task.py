@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import json
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from functools import partial
@@ -11,9 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._controller import description_of, wraps_of
+from .._controller import check_outputs, description_of, guess_of_plan, outputs_of, wraps_of
 from .._core import DiffMPC
+from .._problem import Parameter, stage_times, with_inputs
 from .._support import Array, Wraps, by_name, check, has_labels, in_given_order, kept_labels
+from .._tracing import substitute, symbolic, symbols, trace
 from .reference import as_state_reference, is_trajectory
 
 Reference = ArrayLike | Callable[[float], ArrayLike] | Any
@@ -35,10 +39,13 @@ class SampledTask(NamedTuple):
     u_prev: Array | None = None
     # The start of states that only the plant has, by name.
     others: dict[str, float] | None = None
+    guess: list[Array | None] | None = None
+    # The JSON of the function that makes the controller's reference.
+    follow: str | None = None
 
     def reference_states(self) -> Array:
         rows, (stride, _) = self.x_ref
-        return rows[np.minimum(stride * np.arange(self.steps + 1), len(rows) - 1)]
+        return rows[np.minimum(stride * np.arange(self.steps + 1), len(rows) - 1), : len(self.x0)]
 
     def start_of_actuators(self) -> Array:
         return self.u_ref[0][0] if self.u_prev is None else self.u_prev
@@ -82,14 +89,14 @@ def _table(
     name: str,
     reference: Any,
     names: Sequence[str],
-    grid: tuple[int, float, int, float],
+    grid: tuple[int, float, int, float, tuple[float, ...]],
     wraps: Wraps,
 ) -> Table:
-    """The reference at the times `k · period + t · dt` for `k ≤ steps` and `t ≤ horizon`."""
-    (steps, period, horizon, dt), size = grid, len(names)
+    """The reference at each stage of each step. The grid ends in the times of unequal stages."""
+    (steps, period, horizon, dt, uneven), size = grid, len(names)
     exact = min(dt / period, 1e300)
     ratio = Fraction(exact).limit_denominator(horizon)
-    on_grid = abs(ratio - exact) <= 1e-12 * exact and ratio.numerator <= steps
+    on_grid = abs(ratio - exact) <= 1e-12 * exact and ratio.numerator <= steps and not uneven
     strides = (ratio.denominator, ratio.numerator) if on_grid else (horizon + 1, 1)
     if not callable(reference):
         reference = _rows(name, reference, size)
@@ -101,7 +108,8 @@ def _table(
     times = (
         index * (period / strides[0])
         if on_grid
-        else index // strides[0] * period + index % strides[0] * dt
+        else index // strides[0] * period
+        + np.array(uneven or dt * np.arange(horizon + 1))[index % strides[0]]
     )
     if hasattr(reference, "_at_times"):
         return check.finite(name, _rows(name, reference._at_times(times), size)), strides
@@ -124,25 +132,39 @@ class Task:
     `dt` is the model's by default. A reference is a point, an array with a row for each step (the
     last is held), a trajectory, or a function of time, which is sampled once. `parameters` tells
     the controller values by name, each a constant or a function of time. `u_prev` is the control
-    before the first step; without it, the first move is free.
+    before the first step; without it, the first move is free. `y_ref` is the reference of an
+    `OutputCost`, and `guess` a pair `(x, u)` for the first plan.
+
+    `follow(x, rows)` is traced, and makes the reference that the controller gets, from the measured
+    state and the task's own `T + 1` rows of `x_ref` (or of `y_ref`). The loss keeps the task's.
     """
 
     __module__ = "difftune_mpc"
     u_prev: Any = None
+    y_ref: Any = None
+    guess: Any = None
+    follow: Any = None
 
     def __init__(
         self,
         x0: ArrayLike,
-        x_ref: Reference,
-        steps: int,
+        x_ref: Reference | None = None,
+        steps: int | None = None,
         u_ref: Reference | None = None,
         dt: float | None = None,
         *,
         parameters: Mapping[str, Any] | None = None,
         u_prev: ArrayLike | None = None,
+        y_ref: Reference | None = None,
+        guess: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        follow: Callable[[Any, Any], Any] | None = None,
     ) -> None:
         self.x0: Array = _kept("x0", check.vector("x0", in_given_order(x0)))
-        self.x_ref = _kept("x_ref", x_ref)
+        self.x_ref: Any = None if x_ref is None else _kept("x_ref", x_ref)
+        self.y_ref = None if y_ref is None else _kept("y_ref", y_ref)
+        if not (follow is None or callable(follow)):
+            raise TypeError(f"follow must be a function follow(x, rows), got {follow!r}")
+        self.guess, self.follow = copy.deepcopy(guess), follow
         self.steps = check.integer("steps", steps, limit="steps")
         self.u_ref: Any = None if u_ref is None else _kept("u_ref", u_ref)
         self.dt = None if dt is None else check.positive("dt", dt)
@@ -191,6 +213,33 @@ def _start(task: Task, states: Sequence[str], plant_states: Sequence[str]) -> tu
     return x0, {name: float(start[name]) for name in others if name in start} or None
 
 
+def joined_rows(tables: Sequence[Array]) -> Array:
+    """Tables side by side, each with its last row held."""
+    count = max(map(len, tables), default=0)
+    return np.hstack(
+        [np.zeros((count, 0)), *(t[np.minimum(np.arange(count), len(t) - 1)] for t in tables)]
+    )
+
+
+def _follower(follow: Callable[[Any, Any], Any], stages: int, nx: int, outputs: int) -> str:
+    """The JSON of all rows `[x_ref, y_ref]`, from the state and, as parameter 0, the task's own."""
+    given = Parameter("rows", np.zeros((stages, nx + outputs)), tune=False)
+    rows = symbolic(given)
+    own = rows[:, nx:] if outputs else rows
+
+    def flat(x: Any, entries: Any) -> Any:
+        made = symbolic(follow(x, entries.reshape(own.shape)))
+        if made.shape not in (own.shape, own.shape[1:]):
+            raise ValueError(f"it must return the shape {own.shape} or one row, got {made.shape}")
+        return np.broadcast_to(made, own.shape).reshape(-1)
+
+    entries = symbols("u", own.size)
+    made = trace("follow(x, rows)", flat, symbols("x", nx), entries, size=own.size)
+    placed = substitute(made, lambda node: own.flat[node.data] if node.op == "u" else node)
+    own[...] = symbolic(placed).reshape(own.shape)
+    return json.dumps(with_inputs("follow", rows.flat, [given]))
+
+
 def sample_task(task: Task, mpc: DiffMPC, plant_states: Sequence[str] = ()) -> SampledTask:
     model, wraps = mpc.model, wraps_of(mpc)
     states, controls = model.state_names, model.control_names
@@ -200,18 +249,43 @@ def sample_task(task: Task, mpc: DiffMPC, plant_states: Sequence[str] = ()) -> S
     steps = check.integer("steps", task.steps, limit="steps")
     check.ensure_room(f"the result of {steps} steps", steps * (model.nx + model.nu + 1))
     period = model.dt if task.dt is None else check.positive("dt", task.dt)
-    grid, tables = (steps, period, mpc.horizon, model.dt), vars(task)["_tables"]
-    if (key := (grid, states, controls, wraps)) not in tables:
-        x_ref = as_state_reference(task._field("x_ref", states), states, wraps)
+    times, outputs = stage_times(model, mpc.horizon), outputs_of(mpc)
+    grid = (steps, period, mpc.horizon, model.dt, () if times is None else tuple(times))
+    tables = vars(task)["_tables"]
+    if (key := (grid, states, controls, wraps, outputs)) not in tables:
+        x_ref = np.zeros(model.nx) if task.x_ref is None else task._field("x_ref", states)
+        x_ref = _kept("x_ref", as_state_reference(x_ref, states, wraps))
+        rows, strides = _table("x_ref", x_ref, states, grid, wraps)
+        check_outputs(outputs, task.y_ref is not None, rows)
+        if outputs:
+            y_ref = np.zeros(outputs) if task.y_ref is None else task.y_ref
+            names = [f"y{i}" for i in range(outputs)]
+            rows = joined_rows([rows, _table("y_ref", y_ref, names, grid, Wraps())[0]])
         u_ref = np.zeros(model.nu) if task.u_ref is None else task._field("u_ref", controls)
         tables[key] = (
-            _table("x_ref", _kept("x_ref", x_ref), states, grid, wraps),
+            (rows, strides),
             _table("u_ref", _kept("u_ref", u_ref), controls, grid, Wraps()),
+            task.follow and _follower(task.follow, mpc.horizon + 1, model.nx, outputs),
         )
     schedules = [_schedule(task, mpc, name, period) for name in task._parameters]
-    x_table, u_table = tables[key]
+    x_table, u_table, follow = tables[key]
+    guess = (
+        None
+        if task.guess is None
+        else guess_of_plan("guess", task.guess, mpc.horizon, states, controls)
+    )
     return SampledTask(
-        x0, steps, period, x_table, u_table, period > model.dt / 2, schedules, u_prev, others
+        x0,
+        steps,
+        period,
+        x_table,
+        u_table,
+        period > model.dt / 2,
+        schedules,
+        u_prev,
+        others,
+        guess,
+        follow,
     )
 
 

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from .._controller import outputs_of
 from .._core import DiffMPC
 from .._problem import Model, plain_step
 from .._support import check
@@ -67,7 +68,7 @@ def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = 
     return Job(
         mpc,
         sampled,
-        traced_loss(loss, model),
+        traced_loss(loss, model, outputs_of(mpc)),
         sample_plant(native, model, sampled),
         simulator=simulator,
     )

@@ -5,10 +5,12 @@ from .access import (
     controller_html,
     description_of,
     from_json,
+    outputs_of,
     to_json,
     values_of,
     wraps_of,
 )
+from .arguments import check_outputs, guess_of_plan, with_outputs
 from .batch import BatchSolution, solve_batch
 from .derivatives import Jacobian, Pullback, checked_hessian
 from .layer import Layer
@@ -22,16 +24,20 @@ __all__ = [
     "Projection",
     "Pullback",
     "at_period",
+    "check_outputs",
     "check_replaceable",
     "checked_hessian",
     "controller_html",
     "description_of",
     "from_json",
+    "guess_of_plan",
     "load_controller",
+    "outputs_of",
     "save_controller",
     "solve_batch",
     "to_json",
     "unpickle_controller",
     "values_of",
+    "with_outputs",
     "wraps_of",
 ]

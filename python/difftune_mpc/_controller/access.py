@@ -38,3 +38,8 @@ def wraps_of(mpc: DiffMPC) -> Wraps:
     """The states that the cost compares with their reference across a wrap."""
     angles, quaternions = mpc._wraps
     return Wraps(tuple(angles), tuple(map(tuple, quaternions)))
+
+
+def outputs_of(mpc: DiffMPC) -> int:
+    """How many outputs the cost tracks."""
+    return mpc._outputs

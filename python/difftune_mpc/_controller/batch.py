@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._core import DiffMPC, Solution, solve_many, vjp_many
 from .._support import Array, by_name, ensure_room, finite, floats, instance, prefixed, threads_for
+from .arguments import check_outputs
 from .derivatives import Pullback
 
 
@@ -28,6 +29,7 @@ class BatchSolution(Sequence[Solution]):
             "x_ref": (horizon + 1, nx),
             "u_ref": (horizon, nu),
             "u_prev": (nu,),
+            "y_ref": (horizon + 1, mpc._outputs),
         }
         self.status: NDArray[np.str_] = np.array([s.status for s in solutions], dtype=str)
         self.solved: NDArray[np.bool_] = self.status == "solved"
@@ -139,6 +141,21 @@ def _reference(name: str, value: Any, count: int, stages: int, size: int) -> Arr
     return np.array(np.broadcast_to(array, (count, *array.shape[1:])), order="C")
 
 
+def _tracked(mpc: DiffMPC, count: int, x_ref: Any, y_ref: Any) -> Array | None:
+    """The rows `[x_ref, y_ref]` of each sample."""
+    stages, nx = mpc.horizon + 1, mpc.model.nx
+    states = _reference("x_ref", x_ref, count, stages, nx)
+    check_outputs(mpc._outputs, y_ref is not None, states)
+    if not mpc._outputs:
+        return states
+    rows = np.zeros((count, stages, nx + mpc._outputs))
+    rows[..., :nx] = 0.0 if states is None else states
+    rows[..., nx:] = (
+        0.0 if y_ref is None else _reference("y_ref", y_ref, count, stages, mpc._outputs)
+    )
+    return rows
+
+
 def _values(
     mpc: DiffMPC, count: int, theta: Any, parameters: Mapping[str, Any] | None
 ) -> Array | None:
@@ -181,6 +198,7 @@ def solve_batch(
     parameters: Mapping[str, Any] | None = None,
     check: bool = False,
     n_jobs: int | None = None,
+    y_ref: ArrayLike | None = None,
 ) -> BatchSolution:
     nx, nu, threads = mpc.model.nx, mpc.model.nu, threads_for(n_jobs)
     states, controls = mpc.model.state_names, mpc.model.control_names
@@ -195,7 +213,7 @@ def solve_batch(
     ensure_room(f"the solutions of a batch of {count}", count * each)
     arrays = [
         starts,
-        _reference("x_ref", x_ref, count, mpc.horizon + 1, nx),
+        _tracked(mpc, count, x_ref, y_ref),
         _reference("u_ref", u_ref, count, mpc.horizon, nu),
         _per_sample("u_prev", u_prev, count, nu),
         _values(mpc, count, theta, parameters),

@@ -31,6 +31,7 @@ class Pullback:
     u_ref: Array
     u_prev: Array
     one_sided: Any
+    y_ref: Any = None
 
 
 def checked_hessian(hessian: str) -> str:

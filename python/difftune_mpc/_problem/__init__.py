@@ -11,10 +11,10 @@ from .constraints import (
     StateBounds,
     rows_of,
 )
-from .costs import Cost, QuadraticCost, TrackingCost, stage_symbols
+from .costs import Cost, OutputCost, QuadraticCost, TrackingCost, output_error, stage_symbols
 from .description import Description
 from .deviation import state_error
-from .model import Model, compiled_dynamics, parameters_of, plain_step
+from .model import Model, compiled_dynamics, parameters_of, plain_step, stage_times
 from .parameter import Parameter, parameters_in, parametric, stored_value, unpack, with_inputs
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "Description",
     "LinearConstraint",
     "Model",
+    "OutputCost",
     "Parameter",
     "QuadraticCost",
     "RateBounds",
@@ -33,12 +34,14 @@ __all__ = [
     "TrackingCost",
     "assemble",
     "compiled_dynamics",
+    "output_error",
     "parameters_in",
     "parameters_of",
     "parametric",
     "plain_step",
     "rows_of",
     "stage_symbols",
+    "stage_times",
     "state_error",
     "stored_value",
     "unpack",

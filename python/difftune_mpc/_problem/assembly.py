@@ -74,7 +74,9 @@ def DiffMPC(
     check.instance("model", model, Model)
     horizon = check.integer("horizon", horizon, limit="horizon")
     if not isinstance(cost, TrackingCost | QuadraticCost | Cost):
-        raise TypeError(f"cost must be a TrackingCost, QuadraticCost or Cost, got {cost!r}")
+        raise TypeError(
+            f"cost must be a TrackingCost, OutputCost, QuadraticCost or Cost, got {cost!r}"
+        )
     settings = {
         "tolerance": check.positive("tolerance", tolerance),
         "max_iterations": check.integer("max_iterations", max_iterations, limit="iterations"),
@@ -86,9 +88,11 @@ def DiffMPC(
             f"a horizon of {horizon} with {model.nx} states is beyond the limit on working memory"
         )
     if model._stages is not None:
-        check_stage_axis("the model", model._stages, [horizon], horizon)
+        check_stage_axis(
+            "the model's dt" if model._grid else "the model", model._stages, [horizon], horizon
+        )
 
-    stage, terminal, weights, not_negative = cost._build(model, horizon)
+    stage, terminal, weights, not_negative, tracked = cost._build(model, horizon)
     built = [c._build(name, model, horizon) for name, c in _named(constraints).items()]
     outputs = [*model._outputs(), stage, terminal]
     for rows, penalties in built:
@@ -106,6 +110,7 @@ def DiffMPC(
         "horizon": horizon,
         "parameters": [p._to_plain() for p in parameters],
         "cost": flatten("the cost", [stage, terminal], positions),
+        "outputs": tracked,
         "constraints": [
             {
                 "rows": [_plain_row(row) for row in rows],

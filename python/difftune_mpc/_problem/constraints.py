@@ -283,23 +283,46 @@ class LinearConstraint(_Base):
 
 
 class Constraint(_Base):
-    """`g(x, u) ≤ 0` for a traced function that returns a number or a vector."""
+    """`lower ≤ g(x, u) ≤ upper` for a traced function that returns a number or a vector.
+
+    Each bound is one for all entries or one for each. Equal bounds make an equality.
+    """
 
     __module__ = "difftune_mpc"
+    _sides: Any = (parametric("lower", -np.inf, infinite=True), parametric("upper", 0.0))
 
     def __init__(
-        self, g: Callable[[Any, Any], Any], *, stages: Stages = None, soft: Soft | None = None
+        self,
+        g: Callable[[Any, Any], Any],
+        lower: Any = -np.inf,
+        upper: Any = 0.0,
+        *,
+        stages: Stages = None,
+        soft: Soft | None = None,
     ) -> None:
         super().__init__(stages, soft)
         if not callable(g):
             raise TypeError(f"g must be a function g(x, u), got {g!r}")
         self._g = g
+        self._sides = [
+            parametric(f"{side} of Constraint", free if bound is None else bound, infinite=True)
+            for side, bound, free in (("lower", lower, -np.inf), ("upper", upper, np.inf))
+        ]
 
     def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], Sequence[str]]:
         values = trace(
             f"g(x, u) of {name}", self._g, symbols("x", model.nx), symbols("u", model.nu), size=None
         )
         check.integer(f"the number of rows of {name}", len(values), least=0, limit="rows")
+        if any(part.size != 1 and part.shape != values.shape for _, part in self._sides):
+            raise ValueError(f"the bounds of {name} must have 1 or {len(values)} entries like g")
+        (lower, low), (upper, high) = (
+            [np.broadcast_to(part.reshape(-1), len(values)) for part in side]
+            for side in self._sides
+        )
+        if (low == np.inf).any() or (high == -np.inf).any():
+            raise ValueError(f"{name} has a lower bound of +inf or an upper bound of -inf")
+        _Bounds._check_order(f"the bounds of {name} (upper is 0 by default)", low, high)
         rows = []
         for r, g in enumerate(values):
             if is_condition(g):
@@ -307,8 +330,13 @@ class Constraint(_Base):
                     f"g(x, u) of {name} must return numbers that stay ≤ 0: write a - b, not a <= b"
                 )
             holds = _natural_stages(any(node.op == "u" for node in leaves([g])), horizon)
-            rows.append(Row(f"{name}[{r}]", g, holds & (isinstance(g, Expr) or g != -np.inf), r))
-        return rows, [row.name for row in rows]
+            holds &= isinstance(g, Expr) or g != -np.inf
+            if low[r] > -np.inf:
+                rows.append(Row(f"{name}[{r} lower]", lower[r] - g, holds, r))
+            if high[r] < np.inf:
+                side = " upper" * bool(low[r] > -np.inf)
+                rows.append(Row(f"{name}[{r}{side}]", g - upper[r], holds, r))
+        return rows, [f"{name}[{r}]" for r in range(len(values))]
 
 
 AnyConstraint = _Base

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import by_name, kept_labels
-from .._tracing import Expr, symbolic, symbols, trace
+from .._support import by_name, check, kept_labels
+from .._tracing import Expr, leaves, symbolic, symbols, trace
 from .deviation import state_error
 from .model import Model
 from .parameter import Parameter, along_stages, check_stage_axis, checked_bounds, parametric
@@ -24,6 +24,19 @@ class BuiltCost(NamedTuple):
     weights: list[Parameter | None]
     # Entries of the user's parameters that must not turn negative.
     not_negative: Sequence[tuple[Parameter, int]] = ()
+    # How many outputs it tracks.
+    outputs: int = 0
+
+
+def _move_price(weight: Any, nu: int) -> Any:
+    return Expr("has_prev") * half_square(weight, symbols("u", nu) - symbols("u_prev", nu))
+
+
+def output_error(name: str, output: Callable[..., Any], model: Model) -> Any:
+    """`output(x, u) − ȳ`. The outputs' references follow the states' in `x_ref`."""
+    y = trace(f"output(x, u) of {name}", output, *stage_symbols(model)[:2], size=None)
+    check.integer("the number of outputs", len(y), limit="dimension")
+    return y - symbols("x_ref", model.nx + len(y))[model.nx :]
 
 
 class TrackingCost:
@@ -66,7 +79,11 @@ class TrackingCost:
         self._angles, self._quaternions = angles, quaternions
 
     def _build(self, model: Model, horizon: int) -> BuiltCost:
-        states, controls = model.state_names, model.control_names
+        error = state_error(model.state_names, self._angles, self._quaternions)
+        return self._weighed(error, model.state_names, model, horizon)
+
+    def _weighed(self, error: Any, states: Sequence[str], model: Model, horizon: int) -> BuiltCost:
+        controls, u = model.control_names, symbols("u", model.nu)
         layout = {
             "Q": (states, [horizon] if "Qf" in self._weights else [horizon + 1, horizon]),
             "R": (controls, [horizon]),
@@ -76,17 +93,45 @@ class TrackingCost:
         built = {
             name: w.build(*layout[name], horizon, self._bounds) for name, w in self._weights.items()
         }
-        error, u = state_error(states, self._angles, self._quaternions), symbols("u", model.nu)
         stage = half_square(built["Q"][0], error) + half_square(
             built["R"][0], u - symbols("u_ref", model.nu)
         )
         if "rate" in built:
-            stage += Expr("has_prev") * half_square(
-                built["rate"][0], u - symbols("u_prev", model.nu)
-            )
-        terminal = half_square(built.get("Qf", built["Q"])[0], error)
+            stage += _move_price(built["rate"][0], model.nu)
+        last = symbolic([0.0 if any(n.op == "u" for n in leaves([e])) else e for e in error])
+        terminal = half_square(built.get("Qf", built["Q"])[0], last)
         entries = [entry for w in self._weights.values() for entry in w.parameter_entries()]
         return BuiltCost(stage, terminal, [parameter for _, parameter in built.values()], entries)
+
+
+class OutputCost(TrackingCost):
+    """A `TrackingCost` on `y = output(x, u)` in place of the state. Its reference is `y_ref`.
+
+    The last stage has no control, so `Qf` weighs only the outputs that read none.
+    """
+
+    __module__ = "difftune_mpc"
+
+    def __init__(
+        self,
+        output: Callable[[Any, Any], Any],
+        Q: Any,
+        R: Any,
+        Qf: Any = None,
+        rate: Any = None,
+        *,
+        per_stage: bool = False,
+        bounds: tuple[float, float] = DEFAULT_BOUNDS,
+    ) -> None:
+        if not callable(output):
+            raise TypeError(f"output must be a function output(x, u), got {output!r}")
+        super().__init__(Q, R, Qf, rate, per_stage, bounds)
+        self._output = output
+
+    def _build(self, model: Model, horizon: int) -> BuiltCost:
+        error = output_error("the cost", self._output, model)
+        names = [f"y{i}" for i in range(len(error))]
+        return self._weighed(error, names, model, horizon)._replace(outputs=len(names))
 
 
 class QuadraticCost:
@@ -132,30 +177,39 @@ class QuadraticCost:
 class Cost:
     """Any cost: `stage(x, u, x_ref, u_ref)` for `t < T`, and `terminal(x, x_ref)` if it is given.
 
-    Both are traced, and may close over `Parameter`s.
+    Both are traced, and may close over `Parameter`s. `rate` adds `½‖Δu‖²_rate`, with a tunable
+    weight as in `TrackingCost`.
     """
 
     __module__ = "difftune_mpc"
+    _rate: Weight | None = None
 
     def __init__(
-        self, stage: Callable[..., Any], terminal: Callable[..., Any] | None = None
+        self,
+        stage: Callable[..., Any],
+        terminal: Callable[..., Any] | None = None,
+        rate: Any = None,
     ) -> None:
         if not callable(stage) or not (terminal is None or callable(terminal)):
             raise TypeError(
                 "a Cost takes functions: stage(x, u, x_ref, u_ref) and terminal(x, x_ref)"
             )
         self._stage, self._terminal = stage, terminal
+        self._rate = None if rate is None else Weight("rate", rate)
 
     def _build(self, model: Model, horizon: int) -> BuiltCost:
         x, u, x_ref, u_ref = stage_symbols(model)
         (stage,) = trace(
             "the cost stage(x, u, x_ref, u_ref)", self._stage, x, u, x_ref, u_ref, size=1
         )
-        if self._terminal is None:
-            return BuiltCost(stage, 0.0, [])
-        return BuiltCost(
-            stage, trace("the cost terminal(x, x_ref)", self._terminal, x, x_ref, size=1)[0], []
-        )
+        terminal = 0.0
+        if self._terminal is not None:
+            (terminal,) = trace("the cost terminal(x, x_ref)", self._terminal, x, x_ref, size=1)
+        if self._rate is None:
+            return BuiltCost(stage, terminal, [])
+        rate, parameter = self._rate.build(model.control_names, [horizon], horizon, DEFAULT_BOUNDS)
+        stage += _move_price(rate, model.nu)
+        return BuiltCost(stage, terminal, [parameter], self._rate.parameter_entries())
 
 
 def stage_symbols(model: Model) -> list[Any]:

@@ -80,6 +80,7 @@ class Description:
         if parameter._kind != "plain":
             states, controls = self.model.state_names, self.model.control_names
             names = {"Q": states, "Qf": states, "C": states + controls}.get(name, controls)
+            names = names if len(names) == parameter.value.shape[-1] else ()
             value = matrix_by_name(f"the parameter {name}", value, names, names)
         return stored_value(parameter, value)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core import LIMITS
 from .._tracing import Expr, Scalar, declared, ordered, substitute, symbolic, symbols
+from .implicit import radau
 from .parameter import along_stages
 
 # A matrix with parameters may grow by this factor before its exponential loses accuracy.
@@ -36,12 +37,14 @@ def repeat(step: Any, count: int) -> Any:
 
 
 def integrate(
-    integrator: str, function: Any, dt: float, substeps: int, sizes: tuple[int, int]
+    integrator: str, function: Any, dt: Scalar, substeps: int, sizes: tuple[int, int]
 ) -> Any:
     """The step of `dt` seconds. For "hold", `function` is `[A B offset]`, flattened."""
     if integrator == "hold":
-        return affine(hold(function.reshape(sizes[0], -1), dt), sizes[1])
+        return affine(hold(function.reshape(sizes[0], -1), float(dt)), sizes[1])
     x, h = symbols("x", sizes[0]), dt / substeps
+    if integrator == "radau":
+        return repeat(radau(function, h, sizes[0]), substeps)
     if integrator == "euler":
         return repeat(x + h * function, substeps)
     _check_size(function, 4 * substeps)

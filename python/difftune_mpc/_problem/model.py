@@ -13,8 +13,19 @@ from numpy.typing import ArrayLike
 
 from .._core import LIMITS, Dynamics
 from .._support import Array, by_name, check, matrix_by_name
-from .._tracing import Expr, flatten, freeze, from_casadi, substitute, symbols, trace, unflatten
+from .._tracing import (
+    Expr,
+    flatten,
+    freeze,
+    from_casadi,
+    stagewise,
+    substitute,
+    symbols,
+    trace,
+    unflatten,
+)
 from . import discretise
+from .implicit import of_index_one
 from .parameter import Parameter, along_stages, parameters_in, parametric, with_inputs
 
 Names = Sequence[str] | None
@@ -51,7 +62,7 @@ def _traced(name: str, function: Callable[..., Any], nx: int, nu: int, names: Na
 class Model:
     """Discrete-time dynamics `x⁺ = f(x, u)`.
 
-    Make one with `continuous`, `discrete`, `linear` or `from_casadi`.
+    Make one with `continuous`, `implicit`, `discrete`, `linear` or `from_casadi`.
     """
 
     __module__ = "difftune_mpc"
@@ -61,6 +72,8 @@ class Model:
     _names: tuple[tuple[str, ...], tuple[str, ...]]
     # The length of a linear model's stage axis.
     _stages: int | None = None
+    # The length of each stage, if they differ.
+    _grid: tuple[float, ...] = ()
     _compiled: dict[Any, str]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -88,21 +101,60 @@ class Model:
         rhs: Callable[[Any, Any], Any],
         nx: int,
         nu: int,
-        dt: float,
+        dt: float | Sequence[float],
         integrator: str = "rk4",
         substeps: int = 1,
         *,
         state_names: Names = None,
         control_names: Names = None,
     ) -> Model:
-        """`ẋ = rhs(x, u)`, in `substeps` steps of "rk4" or "euler" for each `dt` seconds."""
-        integrator = check.choice("integrator", integrator, ["rk4", "euler"])
-        dt, substeps = check.positive("dt", dt), check.integer("substeps", substeps)
+        """`ẋ = rhs(x, u)`, in `substeps` steps of "rk4", "euler" or "radau" for each `dt` seconds.
+
+        "radau" is implicit, for stiff models. `dt` may list the length of each stage.
+        """
+        integrator = check.choice("integrator", integrator, ["rk4", "euler", "radau"])
         function = _traced("the model's rhs", rhs, nx, nu, state_names)
-        step = discretise.integrate(integrator, function, dt, substeps, (nx, nu))
-        return cls._make(
-            step, nu, dt, (state_names, control_names), _Continuous(integrator, substeps, function)
+        function = symbols("unknown", nx) - function if integrator == "radau" else function
+        source = _Continuous(integrator, substeps, function)
+        return cls._integrated(source, (nx, nu), dt, (state_names, control_names))
+
+    @classmethod
+    def implicit(
+        cls,
+        residual: Callable[[Any, Any, Any, Any], Any],
+        nx: int,
+        nu: int,
+        dt: float | Sequence[float],
+        nz: int = 0,
+        *,
+        substeps: int = 1,
+        state_names: Names = None,
+        control_names: Names = None,
+    ) -> Model:
+        """`residual(ẋ, x, u, z) = 0`: `nx + nz` equations that determine `ẋ` and the algebraic
+        `z`."""
+        nx, nu = (
+            check.integer("nx", nx, limit="dimension"),
+            check.integer("nu", nu, limit="dimension"),
         )
+        unknown = symbols("unknown", nx + check.integer("nz", nz, least=0, limit="dimension"))
+        inputs: Any = unknown[:nx], symbols("x", nx), symbols("u", nu), unknown[nx:]
+        function = trace("the model's residual", residual, *inputs, size=len(unknown))
+        source = _Continuous("radau", substeps, of_index_one(function, nx, nu))
+        return cls._integrated(source, (nx, nu), dt, (state_names, control_names))
+
+    @classmethod
+    def _integrated(
+        cls, source: _Continuous, sizes: tuple[int, int], dt: Any, names: tuple[Names, Names]
+    ) -> Model:
+        grid = [check.positive("dt", h) for h in (dt if np.ndim(dt) == 1 and len(dt) else [dt])]
+        source = source._replace(substeps=check.integer("substeps", source.substeps))
+        integrator, substeps, function = source
+        step = discretise.integrate(integrator, function, stagewise(grid), substeps, sizes)
+        self = cls._make(step, sizes[1], grid[0], names, source)
+        self._grid = tuple(grid) if len(set(grid)) > 1 else ()
+        self._stages = len(grid) if len(grid) > 1 else None
+        return self
 
     @classmethod
     def discrete(
@@ -168,20 +220,30 @@ class Model:
         x: Any,
         u: Any,
         expr: Any,
-        dt: float,
+        dt: float | Sequence[float],
         continuous: bool = True,
         *,
         p: Any = None,
         p_value: Any = None,
+        z: Any = None,
+        alg: Any = None,
         **options: Any,
     ) -> Model:
         """From the CasADi symbols `x` and `u` and the right-hand side or next state `expr`.
 
-        Further symbols `p` take `p_value`: numbers or `Parameter`s. The other `options` are those
-        of `continuous` or `discrete`.
+        Further symbols `p` take `p_value`: numbers or `Parameter`s. Algebraic states `z` are
+        given by `alg = 0`. The other `options` are those of `continuous`, `implicit` or `discrete`.
         """
         values = parametric("p_value", [] if p_value is None else p_value)[0].reshape(-1, order="F")
-        function, nx, nu, names = from_casadi(x, u, expr, p, values)
+        function, (nx, nu, nz), names = from_casadi((x, u, z, p), expr, alg, values)
+        if nz:
+            if not continuous or options.pop("integrator", "radau") != "radau":
+                raise ValueError('algebraic states need a continuous model and integrator="radau"')
+
+            def residual(xdot: Any, x: Any, u: Any, z: Any) -> Any:
+                return function(x, u, z) - np.concatenate([xdot, np.zeros(nz)])
+
+            return cls.implicit(residual, nx, nu, dt, nz, **(names | options))
         make: Callable[..., Model] = cls.continuous if continuous else cls.discrete
         return make(function, nx, nu, dt, **(names | options))
 
@@ -254,6 +316,7 @@ class Model:
             "state_names": self.state_names,
             "control_names": self.control_names,
             "dt": self.dt,
+            **({"grid": self._grid} if self._grid else {}),
             "step": flatten("the model", self._step, positions),
             "continuous": source
             and source._asdict() | {"function": flatten("the model", source.function, positions)},
@@ -265,15 +328,22 @@ class Model:
         source = source and _Continuous(
             **source | {"function": unflatten(source["function"], parameters)}
         )
-        return cls._make(
+        self = cls._make(
             unflatten(plain["step"], parameters), len(names[1]), plain["dt"], names, source
         )
+        self._grid = tuple(plain.get("grid", ()))
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Flat, because pickle would recurse as deep as the expressions are.
         parameters = parameters_in(self._outputs())
         plain = self._to_plain({id(p): i for i, p in enumerate(parameters)})
         return Model._from_plain, (plain, parameters), {"_stages": self._stages}
+
+
+def stage_times(model: Model, horizon: int) -> Array | None:
+    """When each of the stages 0..T begins, if they are of unequal length."""
+    return np.cumsum([0.0, *model._grid[:horizon]]) if model._grid else None
 
 
 def parameters_of(model: Model) -> list[Parameter]:
