@@ -36,6 +36,15 @@ def test_controller_version_2_opens_whole():
     assert (mpc.horizon, mpc.theta.tolist()) == (2, [1, 2, 3])
 
 
+def test_controller_version_3_opens_whole():
+    """`ẋ = z`, with `2 z = u + table(x)` for a table of the line `−2 x`."""
+    mpc = dm.DiffMPC.load(FORMATS / "controller-3.json")
+    assert_close(mpc.model.step(1, 0), [np.exp(-0.1)], 1e-9)
+    plan = mpc.solve(1, y_ref=4)
+    assert_close(plan.x[2], plan.u[1] / 2 + (plan.x[1] - plan.u[1] / 2) * np.exp(-0.2), 1e-7)
+    assert mpc.parameter_names == ["Q[y0]", "R[u0]"]
+
+
 def test_a_save_keeps_the_files_permissions(mpc, tmp_path):
     mpc.save(path := tmp_path / "a.json")
     path.chmod(0o600)
