@@ -3,7 +3,7 @@
 //! Saturated controls make such traps. A quadrotor that has tilted past the horizontal with its
 //! rotors off finds no small change that helps, and falls. So while most of the plan's controls
 //! are held by rows, a cold start is tried too, ever more rarely as long as it finds nothing better.
-//! A problem that is far from convex, such as a kite's, gets one at regular intervals.
+//! A problem that is far from convex, such as a kite's, gets one when its cost has risen much.
 
 use super::{Workspace, descent};
 use crate::error::Status;
@@ -11,11 +11,13 @@ use crate::qp::{RowKind, RowState};
 
 /// The saturated solves before the first cold start.
 const FIRST_WAIT: u32 = 4;
-/// For a problem that is far from convex: the solves between cold ones, their iterations, and the
+/// For a problem that is far from convex: the least solves between cold ones, their iterations, and the
 /// share that they must save, which is larger so that the plan does not hop between equals.
 const RUGGED_PERIOD: u32 = 16;
 const RUGGED_ITERATIONS: usize = 150;
-const RUGGED_GAIN: f64 = 0.05;
+const RUGGED_GAIN: f64 = 0.01;
+/// The share by which its cost must have risen for a cold solve to be due.
+const DECAY: f64 = 0.3;
 /// How often a plan that was clear of any edge is looked at again.
 const EDGE_PERIOD: u32 = 8;
 /// The share of the cost that a cold start must save.
@@ -33,6 +35,8 @@ pub struct Traps {
     /// Whether the last cold solve met a Hessian that was not convex, and the solves since.
     pub rugged: bool,
     since_cold: u32,
+    /// The least cost among those.
+    best_cost: Option<f64>,
 }
 
 impl Traps {
@@ -86,15 +90,18 @@ impl Workspace {
             self.leave_edge();
         }
         let memory = &mut self.iterate.traps;
-        memory.since_cold += u32::from(memory.rugged);
-        if memory.since_cold >= RUGGED_PERIOD && self.budget >= RUGGED_ITERATIONS {
+        let best = memory.best_cost.map_or(self.cost, |best| best.min(self.cost));
+        (memory.best_cost, memory.since_cold) = (Some(best), memory.since_cold.saturating_add(1));
+        let decayed = memory.rugged && self.cost > best + DECAY * best.abs();
+        if decayed && memory.since_cold >= RUGGED_PERIOD && self.budget >= RUGGED_ITERATIONS {
             let mut rugged = true;
             self.try_cold(RUGGED_ITERATIONS, RUGGED_GAIN, |ws| {
                 let status = ws.solve_globally();
                 rugged = ws.iterate.traps.rugged;
                 status
             });
-            (self.iterate.traps.rugged, self.iterate.traps.since_cold) = (rugged, 0);
+            let memory = &mut self.iterate.traps;
+            (memory.rugged, memory.since_cold, memory.best_cost) = (rugged, 0, None);
         }
         let rows = self.iterate.states.iter().zip(self.qp.pattern.kinds.iter().cycle());
         let held =

@@ -175,7 +175,7 @@ class Task:
         # `x0` may be longer than the reference, with states that only the plant has.
         shape = self.x_ref.shape if isinstance(self.x_ref, np.ndarray) else ()
         if shape and shape[-1] >= len(self.x0) and not self._labelled:
-            _rows("x_ref", self.x_ref, len(self.x0))
+            _rows("x_ref", np.asarray(self.x_ref), len(self.x0))
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must be a dict from names to values, got {parameters!r}")
         self._parameters = {name: _kept(name, value) for name, value in (parameters or {}).items()}
