@@ -54,6 +54,8 @@ pub struct Run {
     /// The duration of each step.
     pub(crate) seconds: Vec<f64>,
     pub(crate) iterations: usize,
+    /// The controls that the controller chose, where a log has put its own in their place.
+    pub(crate) planned: Vec<f64>,
     /// Why a solve failed.
     pub(crate) advice: Option<String>,
 }
@@ -94,6 +96,7 @@ struct Record {
     one_sided_steps: usize,
     seconds: Vec<f64>,
     iterations: usize,
+    planned: Vec<f64>,
     advice: Option<String>,
 }
 
@@ -167,6 +170,7 @@ impl<'a> ClosedLoop<'a> {
             seconds: record.seconds,
             iterations: record.iterations,
             advice: record.advice,
+            planned: record.planned,
         };
         Ok((run, failure))
     }
@@ -233,6 +237,7 @@ impl<'a> ClosedLoop<'a> {
             }
 
             control.copy_from_slice(&flat(&ws.iterate.point.z)[l.px()..][..l.nu]);
+            record.planned.extend(control.iter().filter(|_| motion.is_observed()));
             motion.step(k, &mut control)?;
             if !all_finite(&motion.x) || !all_finite(&motion.measured) {
                 return Err(Error::Diverged { step: k, what: "plant's state" });

@@ -54,6 +54,25 @@ impl Dynamics {
         Ok(self.evaluate(false, x, u)?.into_pyarray(x.py()))
     }
 
+    /// The next state and `[A B]` for each row of `[x u]`, all end to end.
+    fn linearise<'py>(&self, rows: Prepared<'py>) -> PyResult<[Bound<'py, PyArray1<f64>>; 2]> {
+        let (py, rows, [nx, nu, np]) = (rows.py(), rows.as_slice()?, self.0.sizes);
+        let (count, width, p) = (rows.len() / (nx + nu).max(1), nx + nu, vec![0.0; np]);
+        let results = released(py, || {
+            crate::error::ensure!(count > 0, "there are no rows");
+            Ok([(&self.0.step, 1), (&self.0.jacobian, width)].map(|(tape, columns)| {
+                let size = self.0.outputs * columns;
+                let (mut evaluator, mut out) =
+                    (Evaluator::new(tape, 0..count), vec![0.0; count * size]);
+                evaluator.write_fixed(&mut [(&mut out, size)]);
+                evaluator
+                    .run(&[(rows, width), (&rows[nx..], width), (&p, 0)], &mut [(&mut out, size)]);
+                out
+            }))
+        })?;
+        Ok(results.map(|values| values.into_pyarray(py)))
+    }
+
     /// `[A B]`
     fn jacobian<'py>(
         &self,
@@ -248,6 +267,7 @@ pub fn run<'py>(
     fields.set_item("_influence", run.influence.into_pyarray(py))?;
     fields.set_item("_activity", run.activity)?;
     fields.set_item("_seconds", run.seconds.into_pyarray(py))?;
+    fields.set_item("_planned", run.planned.into_pyarray(py))?;
     fields.set_item("_iterations", run.iterations)?;
     Ok(fields)
 }

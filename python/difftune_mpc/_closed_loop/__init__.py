@@ -8,7 +8,7 @@ from .limit import Limit, limits_of, table_of
 from .losses import Loss, TrackingLoss
 from .margins import Loop, delay_margin, delay_text
 from .parallel import run_all
-from .plant import NoisyPlant, Plant, Range
+from .plant import NoisyPlant, Plant, Range, lowest, mapped, settings_of_plant
 from .reference import (
     QUADROTOR_STATES,
     Interpolated,
@@ -77,6 +77,8 @@ __all__ = [
     "listed_plants",
     "listed_specs",
     "listed_tasks",
+    "lowest",
+    "mapped",
     "polytope",
     "quadrotor_state",
     "replay",
@@ -84,6 +86,7 @@ __all__ = [
     "run_all",
     "run_from_plain",
     "run_to_plain",
+    "settings_of_plant",
     "table_of",
     "towards_model",
     "trajectory",

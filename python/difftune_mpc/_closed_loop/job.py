@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import json
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +85,20 @@ class Source(NamedTuple):
 _compiled = functools.lru_cache(maxsize=64)(CompiledLoss)
 
 
+def _check_controls(planned: Array, logged: Array, names: Sequence[str]) -> None:
+    """Warns if a logged control differs from the planned one by about as much as either varies."""
+    gaps, sizes = (np.sqrt(np.mean(u**2, axis=0)) for u in (planned - logged, planned))
+    allowed = 0.7 * np.maximum(planned.std(axis=0), logged.std(axis=0))
+    for j in np.flatnonzero(gaps > allowed + 0.02 * sizes + 1e-6 * sizes.max() + 1e-12)[:1]:
+        warnings.warn(
+            f"the logged controls are not this controller's, so the gradient means little: "
+            f"{names[j]} is off by {gaps[j]:.3g}, where the controller gives about {sizes[j]:.3g}. "
+            "Check the log's units and columns, the weights, and the task",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+
+
 def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
     """The fields of a `Rollout` that the run itself produces. A `SolveError` is one of them."""
     model, task, plant = job.mpc.model, job.task, job.plant
@@ -103,6 +118,9 @@ def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
         for term in (Term(job.loss.function), *job.terms)
     ]
     fields = run_loop(at_period(job.mpc, task.period), task, terms, source, job.hessian, poll)
+    planned = fields.pop("_planned")
+    if job.log is not None and not fields["_failure"]:
+        _check_controls(planned.reshape(-1, model.nu), fields["u"], model.control_names)
     loss, *scores = (Score(*score) for score in fields["_scores"])
     return fields | {
         "_repeatable": native and not plant.is_noisy(),

@@ -245,3 +245,8 @@ class NoisyPlant(Plant):
         check.instance("model", model, Model)
         super().__init__(model, process_noise=process_noise, measurement_noise=measurement_noise)
         self._for_states("measurement_noise", model.state_names, model.state_names)
+
+
+def settings_of_plant(plant: Plant) -> dict[str, Any]:
+    """Its arguments but the model, by name."""
+    return dict(mapped(plant._settings(), lambda part: part))
