@@ -74,11 +74,20 @@ def _from_rotorpy(state: Mapping[str, Any]) -> Array:
     return np.concatenate([state["x"], state["v"], np.roll(state["q"], 1), state["w"]], dtype=float)
 
 
-def model(vehicle: Vehicle, dt: float = 0.05) -> Model:
-    """`systems.quadrotor` with the vehicle's mass, inertia and rotors."""
+def model(
+    vehicle: Vehicle, dt: float = 0.05, *, drag: Any = 0, drag_moment: Any = 0, damping: Any = 0
+) -> Model:
+    """`systems.quadrotor` with the vehicle's mass, inertia and rotors, and these constants."""
     body = _multirotor(vehicle)
     return systems.quadrotor(
-        dt, body.mass, body.inertia, body.rotor_geometry[:, :2], body.f_to_TM[3]
+        dt,
+        body.mass,
+        body.inertia,
+        body.rotor_geometry[:, :2],
+        body.f_to_TM[3],
+        drag=drag,
+        drag_moment=drag_moment,
+        damping=damping,
     )
 
 

@@ -33,17 +33,34 @@ def unicycle(dt: float = 0.05) -> Model:
     )
 
 
+def _per_axis(name: str, value: Any) -> Any:
+    entries = parametric(name, value)[0].reshape(-1)
+    if not 1 <= len(entries) <= 3:
+        raise ValueError(f"{name} must have 1, 2 or 3 entries, got {len(entries)}")
+    return entries[[0, len(entries) // 3, -1]]
+
+
 def quadrotor(
     dt: float = 0.05,
     mass: Any = 0.03,
     inertia: Any = (1.43e-5, 1.43e-5, 2.89e-5),
     rotors: Any = ((_ARM, _ARM), (_ARM, -_ARM), (-_ARM, -_ARM), (-_ARM, _ARM)),
     yaw_moments: Any = (_YAW, -_YAW, _YAW, -_YAW),
+    *,
+    drag: Any = 0,
+    drag_moment: Any = 0,
+    damping: Any = 0,
 ) -> Model:
     """The state `[p, v, q (w, x, y, z), ω]`, driven by the rotors' thrusts. A Crazyflie by default.
 
     `inertia` is a diagonal or a matrix, `rotors` has each rotor's `(x, y)` in the body frame, and
-    `yaw_moments` each one's moment per unit of thrust. Any of them may hold `Parameter`s.
+    `yaw_moments` each one's moment per unit of thrust.
+
+    `drag` slows the body's velocity and `damping` its rates, both per second. Each is one number,
+    a pair (across the thrust, along it) or one for each axis. `drag_moment` is the angular
+    acceleration, in rad/s² per m/s, that tilts the thrust towards the velocity.
+
+    Any argument but `dt` may hold `Parameter`s.
     """
     if np.ndim(value := parametric("mass", mass)[1]) or value <= 0:
         raise ValueError(f"mass must be a positive number, got {value}")
@@ -55,6 +72,8 @@ def quadrotor(
             f"got {J.shape}, {rotors.shape} and {yaw.shape}"
         )
     J = np.diag(J) if J.ndim == 1 else J
+    drag, damping = _per_axis("drag", drag), _per_axis("damping", damping)
+    (tilt,) = parametric("drag_moment", drag_moment)[0].reshape(-1)
     moments = np.stack([rotors[:, 1], -rotors[:, 0], yaw])
 
     def rhs(state: Any, thrusts: Any) -> Any:
@@ -63,7 +82,13 @@ def quadrotor(
         acceleration = body_z * (np.sum(thrusts) / mass) - [0, 0, _GRAVITY]
         spin = np.array([[-x, -y, -z], [w, -z, y], [z, w, -x], [-y, x, w]]) @ (0.5 * rates)
         torque = moments @ thrusts - np.cross(rates, J @ rates)
-        return np.concatenate([state[3:6], acceleration, spin, np.linalg.solve(J, torque)])
+        body_x = np.array([1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y)])
+        body_y = np.array([2 * (x * y - w * z), 1 - 2 * (x * x + z * z), 2 * (y * z + w * x)])
+        axes = np.array([body_x, body_y, body_z])
+        airspeed = axes @ state[3:6]
+        air = tilt * np.array([-airspeed[1], airspeed[0], 0]) - damping * rates
+        turning = np.linalg.solve(J, torque) + air
+        return np.concatenate([state[3:6], acceleration - (drag * airspeed) @ axes, spin, turning])
 
     names = [f"f{i + 1}" for i in range(len(yaw))]
     return Model.continuous(
