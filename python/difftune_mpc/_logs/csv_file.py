@@ -1,198 +1,200 @@
-"""Reads a logged run from a CSV file, however it was saved."""
+"""Columns from CSV files. Only those that are asked for are kept."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import math
 import re
-from collections.abc import Iterator, Mapping
+from array import array
+from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .._problem import Model
-from .._support import Array, PathLike, as_path, check, read_limited
+from .._support import Array, read_limited
+from . import clocks
+from .columns import Column, naming, nearest
+from .text import PADDING, Rows, find_header, matches
 
-_SEPARATORS = ",;\t| "
-_TIME_NAMES = ("t", "time", "timestamp", "time_s")
-_UNIT = re.compile(r"\s*[\[(]([^\])]*)[\])]$")
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
-Rows = Iterator[tuple[int, list[str]]]
 
+class Reading(NamedTuple):
+    """How to read."""
 
-class Log(NamedTuple):
-    """A run of `N` steps for `replay`: states `(N + 1, nx)` and controls `(N, nu)`."""
-
-    x: Array
-    u: Array
-
-
-def _decoded(data: bytes) -> str:
-    marks = {
-        "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-        "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    }
-    encoding = next((name for name, boms in marks.items() if data.startswith(boms)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 4 * data[:200].count(0) > len(data[:200]):
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding == "utf-8-sig":
-            return data.decode("cp1252", errors="replace")
-        line = data[: error.start].decode(encoding, errors="ignore").count("\n") + 1
-        raise ValueError(f"line {line}: the text is not valid {encoding}") from None
-
-
-def _rows(text: str, separator: str) -> Rows:
-    """The rows that are not blank, with their line numbers."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip().strip("\ufeff\x1a") for cell in row]
-            if any(cells):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}") from None
-
-
-def _matches(name: str, header: list[str]) -> list[int]:
-    """The columns of that name: exactly, or else in any letter case and with any unit."""
-    bare = [_UNIT.sub("", cell) for cell in header]
-    for cells in (header, bare):
-        for key in (str, lambda text: re.sub(r"[\s_-]+", "_", text.casefold())):
-            if found := [i for i, cell in enumerate(cells) if key(cell) == key(name)]:
-                return found
-    return []
-
-
-def _find_header(text: str, names: list[str]) -> tuple[int, list[str], Rows]:
-    """The first line that has every name under some separator, and the rows after it."""
-    nearest: tuple[list[str], int, list[str]] = (names, 1, [])
-    for separator in _SEPARATORS:
-        rows = _rows(text, separator)
-        for _, (line, cells) in zip(range(100), rows, strict=False):
-            # NumPy writes its header as a comment.
-            header = (
-                cells[1:]
-                if cells[0] == "#" and separator == " "
-                else [cells[0].lstrip("# "), *cells[1:]]
-            )
-            missing = [name for name in names if not _matches(name, header)]
-            if not missing:
-                return line, header, rows
-            if len(missing) < len(nearest[0]):
-                nearest = (missing, line, header)
-    missing, line, header = nearest
-    found = f"the header has {header}" if header else "no header was found"
-    raise ValueError(
-        f"line {line}: the columns {missing} are missing; {found}. Map other names with columns="
-    )
-
-
-def _column(name: str, header: list[str], line: int, taken: list[int]) -> int:
-    found = _matches(name, header)
-    if len(found) != 1 or found[0] in taken:
-        raise ValueError(f"line {line}: {name!r} does not name one column of its own in {header}")
-    return found[0]
+    period: float
+    # The name of the clock and its unit in seconds, if the user has given them.
+    clock: str | None
+    unit: float | None
+    # Whether any cell may be empty. Otherwise only the last row's `controls` may.
+    sparse: bool
+    controls: Sequence[str]
 
 
 def _is_comment(cells: list[str]) -> bool:
     """A spreadsheet's `#N/A` among numbers is not one."""
-    return cells[0].startswith("#") and not any(map(_NUMBER.fullmatch, cells))
+    return cells[0].lstrip(PADDING).startswith("#") and not any(map(_NUMBER.fullmatch, cells))
 
 
-def _numbers(
-    rows: Rows, header: list[str], columns: list[int], controls: range
-) -> tuple[list[int], Array]:
-    """Each row's line and chosen cells. Only the last row may lack its controls."""
-    table = [(line, cells) for line, cells in rows if not _is_comment(cells)]
-    width = max(i for i, name in enumerate(header) if name) + 1
-    values, marks = np.zeros((len(table), len(columns))), set()
-    for k, (line, cells) in enumerate(table):
-        last = k == len(table) - 1
-        if any(cells[len(header) :]) or (len(cells) < width and not last):
+class _Table:
+    """One file: first its header, and then the chosen columns."""
+
+    def __init__(self, path: Path, names: Sequence[str], how: Reading) -> None:
+        """The header is the line with these `names`, or with a clock if there are none."""
+        self.path, self._how, self._marks = path, how, set[str]()
+        self._clocks = [how.clock] if how.clock else clocks.NAMES
+        self._unit: float | None = None
+
+        def lacks(header: list[str]) -> list[str]:
+            if not names:
+                return [] if any(matches(c, header) for c in self._clocks) else [self._clocks[0]]
+            return [name for name in names if not matches(name, header)]
+
+        self._line, self.header, self._rows = find_header(read_limited(path), lacks)
+        if missing := lacks(self.header):
+            found = nearest(missing[0], self.header) if self.header else "no header was found"
             raise ValueError(
-                f"line {line}: there are {len(cells)} fields, but the header has {len(header)}"
+                f"line {self._line}: the columns {missing} are missing; {found}. Map other names "
+                "with columns="
             )
-        for j, i in enumerate(columns):
-            cell = cells[i].replace("−", "-") if i < len(cells) else ""
-            if last and j in controls and cell.casefold() in ("", "nan"):
+
+    def _place(self, name: str, taken: Sequence[int]) -> int:
+        found = matches(name, self.header)
+        if len(found) != 1 or found[0] in taken:
+            raise ValueError(
+                f"line {self._line}: {name!r} does not name one column of its own; "
+                + nearest(name, self.header)
+            )
+        return found[0]
+
+    def _number(self, line: int, i: int, cell: str, is_clock: bool) -> float:
+        cell = cell.strip(PADDING).replace("−", "-")
+        if not is_clock and cell.casefold() in ("", "nan"):
+            return math.nan
+        number = _NUMBER.match(cell)
+        unit = clocks.stated_unit(cell) if is_clock and number and number[0] != cell else None
+        value = float(number[0].replace(",", ".")) if number else math.nan
+        if not number or not (unit or number[0] == cell) or not math.isfinite(value):
+            raise self._not_a_number(line, i, cell)
+        self._marks.update(mark for mark in ".," if mark in cell)
+        if len(self._marks) > 1:
+            raise ValueError(
+                f"line {line}: {cell!r} mixes decimal points and commas in one file; drop any "
+                "thousands separators"
+            )
+        self._unit = 1.0 if unit else self._unit
+        return value * (unit or 1.0)
+
+    def _not_a_number(self, line: int, i: int, cell: str) -> ValueError:
+        return ValueError(
+            f"line {line}: the column {self.header[i]!r} must hold a finite number, got {cell!r}"
+        )
+
+    def _data_rows(self, clock: int | None) -> Rows:
+        """Without comments, and without a row of units under the header."""
+        first = True
+        for line, cells in self._rows:
+            if _is_comment(cells):
                 continue
-            if not _NUMBER.fullmatch(cell) or not math.isfinite(
-                value := float(cell.replace(",", "."))
+            if first and not any(
+                _NUMBER.match(cell.strip(PADDING)) and "/" not in cell for cell in cells
             ):
-                raise ValueError(
-                    f"line {line}: the column {header[i]!r} must hold a finite number, got {cell!r}"
-                )
-            marks |= set(cell) & {".", ","}
-            if len(marks) > 1:
-                raise ValueError(
-                    f"line {line}: {cell!r} mixes decimal points and commas in one file; drop any "
-                    "thousands separators"
-                )
-            values[k, j] = value
-    return [line for line, _ in table], values
+                stated = cells[clock] if clock is not None and clock < len(cells) else ""
+                self._unit = clocks.stated_unit(stated.strip(PADDING))
+            else:
+                yield line, cells
+            first = False
 
-
-def _check_times(times: Array, lines: list[int], period: float) -> None:
-    """Stamps may jitter by a quarter of a period, which still shows a lost or repeated row."""
-    steps = np.diff(times)
-    for k in np.flatnonzero(np.abs(steps - period) >= period / 2):
-        raise ValueError(
-            f"line {lines[k + 1]}: the time moves by {steps[k]:.6g} s, but the control period is "
-            f"{period} s; "
-            "a row is lost, repeated or out of order, or dt is wrong"
-        )
-    elapsed = period * np.arange(len(times))
-    for k in np.flatnonzero(np.abs(times - times[0] - elapsed) > period / 2 + 0.02 * elapsed):
-        raise ValueError(
-            f"line {lines[k]}: the rows are {steps.mean():.6g} s apart, but the control period is "
-            f"{period} s; pass dt"
-        )
-
-
-def read_log(
-    path: PathLike, model: Model, dt: float | None = None, columns: Mapping[str, str] | None = None
-) -> Log:
-    """Read the model's states and controls from the CSV columns of their names.
-
-    Each row has a state and the control applied from then on. `columns` maps the model's names,
-    or "time", to the file's. A time column is checked against the control period `dt`.
-    """
-    check.instance("model", model, Model)
-    period, own = (
-        model.dt if dt is None else check.positive("dt", dt),
-        [*model.state_names, *model.control_names],
-    )
-    columns = dict(columns or {})
-    for name in columns:
-        check.choice("name in columns", name, [*own, "time"])
-    names, data = [columns.get(name, name) for name in own], read_limited(as_path("path", path))
-    try:
-        line, header, rows = _find_header(_decoded(data), names)
-        chosen: list[int] = []
-        for name in names:
-            chosen.append(_column(name, header, line, chosen))
-        usual = [name for name in _TIME_NAMES if set(_matches(name, header)) - set(chosen)]
-        clock = [
-            _column(name, header, line, chosen)
-            for name in ([columns["time"]] if "time" in columns else usual[:1])
-        ]
-        lines, values = _numbers(rows, header, chosen + clock, range(model.nx, len(names)))
-        if len(values) < 2:
+    def _numbers(self, places: list[int], clock: int | None, optional: list[int]) -> list[Array]:
+        """The lines, and each chosen column. The last row may lack the `optional` ones."""
+        width = max(i for i, name in enumerate(self.header) if name) + 1
+        lines, columns = array("d"), [array("d") for _ in places]
+        # What is wrong with a row unless it is the last.
+        fault: ValueError | None = None
+        for line, cells in self._data_rows(clock):
+            if fault:
+                raise fault
+            extra = any(cell.strip(PADDING) for cell in cells[len(self.header) :])
+            if extra or len(cells) < width:
+                cause = f"line {line}: there are {len(cells)} fields, but the header has {width}"
+                fault = ValueError(cause if extra else f"{cause}; is the file truncated?")
+                if extra or self._how.sparse:
+                    raise fault
+            for i, column in zip(places, columns, strict=True):
+                cell = cells[i] if i < len(cells) else ""
+                column.append(self._number(line, i, cell, i == clock))
+                if math.isnan(column[-1]) and not self._how.sparse:
+                    fault = fault or self._not_a_number(line, i, cell.strip(PADDING))
+                    if i not in optional:
+                        raise fault
+            lines.append(line)
+        if len(lines) < 2:
             raise ValueError(
-                f"line {line}: a run needs at least two rows below the header, got {len(values)}"
+                f"line {self._line}: a run needs at least two rows below the header, got "
+                f"{len(lines)}"
             )
-        for i in clock:
-            unit = _UNIT.search(header[i])
-            _check_times(
-                values[:, -1] * _SECONDS.get(unit[1].casefold() if unit else "", 1.0), lines, period
+        return [np.frombuffer(column) for column in (lines, *columns)]
+
+    def read(self, names: Sequence[str]) -> list[Column]:
+        places: list[int] = []
+        for name in names:
+            places.append(self._place(name, places))
+        how, chosen = self._how, set(places)
+        usual = [
+            name for name in self._clocks if how.clock or set(matches(name, self.header)) - chosen
+        ]
+        clock = self._place(usual[0], () if how.clock else places) if usual else None
+        optional = [i for name, i in zip(names, places, strict=True) if name in how.controls]
+        lines, *columns = self._numbers(
+            places + ([] if clock is None else [clock]), clock, optional
+        )
+        times = None
+        if clock is not None:
+            stamps, name = columns.pop(), self.header[clock]
+            unit = how.unit or self._unit or clocks.stated_unit(name)
+            times = stamps * (unit or clocks.usual_unit(name, stamps, how.period))
+        return [
+            Column(str(self.path), i, times, values, lines)
+            for i, values in zip(places, columns, strict=True)
+        ]
+
+
+def _owner(name: str, tables: Sequence[_Table]) -> tuple[int, str]:
+    """The file and the column of a name: a column of one file, or "part of a file's
+    name.column"."""
+    found = [(k, name) for k, table in enumerate(tables) if matches(name, table.header)]
+    for dot in (i for i, letter in enumerate(name) if letter == "."):
+        topic, field = name[:dot].strip("/"), name[dot + 1 :]
+        for ending in (
+            rf"^{re.escape(topic)}$",
+            rf"(^|_){re.escape(topic)}(_0)?$",
+            re.escape(topic),
+        ):
+            found = found or [
+                (k, field)
+                for k, table in enumerate(tables)
+                if re.search(ending, table.path.stem) and matches(field, table.header)
+            ]
+    if len(found) == 1:
+        return found[0]
+    paths = [str(tables[k].path) for k, _ in found] or [str(table.path) for table in tables]
+    known = [f"{table.path.stem}.{column}" for table in tables for column in table.header]
+    cause = "is in each of these" if found else "is in none of these"
+    raise ValueError(f"{', '.join(paths)}: the column {name!r} {cause}; {nearest(name, known)}")
+
+
+def read_csv(paths: Sequence[Path], names: Sequence[str], how: Reading) -> dict[str, Column]:
+    tables, columns = list[_Table](), dict[str, Column]()
+    # With one file, "its name.column" is a column too.
+    own = [name.removeprefix(f"{paths[0].stem}.") for name in names] if len(paths) == 1 else []
+    for path in paths:
+        with naming(path):
+            tables.append(_Table(path, own, how))
+    owners = [(0, name) for name in own] or [_owner(name, tables) for name in names]
+    for k, table in enumerate(tables):
+        asked = {name: field for name, (at, field) in zip(names, owners, strict=True) if at == k}
+        with naming(table.path):
+            columns.update(
+                zip(asked, table.read(list(asked.values())) if asked else [], strict=True)
             )
-    except ValueError as error:
-        raise ValueError(f"{path}, {error}") from None
-    return Log(values[:, : model.nx].copy(), values[:-1, model.nx : len(names)].copy())
+    return columns

@@ -140,12 +140,13 @@ def threads_for(n_jobs: int | None) -> int:
     return min(count, 1024) if count > 0 else max(1, cores + 1 + count)
 
 
-def extra(module: str) -> ModuleType:
-    """Import the package behind the extra of the same name."""
+def extra(module: str, name: str | None = None) -> ModuleType:
+    """Import the package behind an extra, which by default has its name."""
+    name = name or module
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"this needs {module}, the extra difftune-mpc[{module}]. "
-            f'In a clone of difftune-mpc, run: pip install ".[{module}]"'
+            f"this needs {module}, the extra difftune-mpc[{name}]. "
+            f'In a clone of difftune-mpc, run: pip install ".[{name}]"'
         ) from error

@@ -1,0 +1,82 @@
+"""The header and the rows of a CSV file, however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+
+_SEPARATORS = ",;\t| "
+_UNIT = re.compile(r"\s*[\[(]([^\])]*)[\])]$")
+# What surrounds a cell's content.
+PADDING = " \t\r\n\xa0\ufeff\x1a"
+
+Rows = Iterator[tuple[int, list[str]]]
+
+
+def _encoding(data: bytes) -> str:
+    marks = {
+        "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+        "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    }
+    encoding = next((name for name, boms in marks.items() if data.startswith(boms)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 4 * data[:200].count(0) > len(data[:200]):
+        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    try:
+        for start in range(0, len(data), 4096):
+            line += decoder.decode(data[start : start + 4096], start + 4096 >= len(data)).count(
+                "\n"
+            )
+    except UnicodeDecodeError:
+        if encoding == "utf-8-sig":
+            return "cp1252"
+        raise ValueError(f"line {line} or soon after: the text is not valid {encoding}") from None
+    return encoding
+
+
+def _rows(data: bytes, encoding: str, separator: str) -> Rows:
+    """The rows that are not blank, with their line numbers."""
+    text = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
+    reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(cell.strip(PADDING) for cell in row):
+                yield reader.line_num, row
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}") from None
+
+
+def matches(name: str, header: list[str]) -> list[int]:
+    """The columns of that name: exactly, or else in any letter case and with any unit."""
+    if name in header:
+        return [i for i, cell in enumerate(header) if cell == name]
+    bare = [_UNIT.sub("", cell) for cell in header]
+    for cells in (header, bare):
+        for key in (str, lambda text: re.sub(r"[\s_-]+", "_", text.casefold())):
+            if found := [i for i, cell in enumerate(cells) if key(cell) == key(name)]:
+                return found
+    return []
+
+
+def find_header(
+    data: bytes, lacks: Callable[[list[str]], list[str]]
+) -> tuple[int, list[str], Rows]:
+    """The first line that `lacks` least under some separator, and the rows after it."""
+    encoding = _encoding(data)
+    best: tuple[int, list[str], Rows] = (1, [], iter(()))
+    least = (len(lacks([])), 0)
+    for separator in _SEPARATORS:
+        rows = _rows(data, encoding, separator)
+        for count, (line, row) in zip(range(100), rows, strict=False):
+            cells = [cell.strip(PADDING) for cell in row]
+            # NumPy writes its header as a comment.
+            comment = cells[0] == "#" and separator == " "
+            header = cells[1:] if comment else [cells[0].lstrip("# "), *cells[1:]]
+            if not (missing := lacks(header)):
+                return line, header, rows
+            if (rank := (len(missing), 0 if count else -len(header))) < least:
+                least, best = rank, (line, header, iter(()))
+    return best
