@@ -1,0 +1,165 @@
+"""From columns on their own clocks to rows on the control period."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._support import Array, Wraps, check
+from .columns import Column
+
+Window = tuple[float, float]
+# A gap is long beyond all of these: a column's usual steps, control periods, and seconds. The last
+# forgives the hiccups of a fast topic, and counts for no more than 50 periods.
+_USUAL_STEPS, _PERIODS, _SECONDS = 5, 2, 0.195
+
+
+def wraps_in(rows: Array) -> Wraps:
+    """The columns that jump by about a turn, and each four in a row that flip as a quaternion."""
+    jumps = np.abs(np.diff(rows, axis=0))
+    in_range = (np.ptp(rows, axis=0) < 2.1 * np.pi) & (np.abs(rows).max(axis=0) < 2.1 * np.pi)
+    apart = ((jumps > 0.6 * np.pi) & (jumps < 1.4 * np.pi)).any(axis=0)
+    angles = np.flatnonzero(in_range & ~apart & (jumps > 1.4 * np.pi).any(axis=0))
+    groups = [tuple(range(i, i + 4)) for i in range(rows.shape[1] - 3)]
+    errors = {q: np.abs(np.linalg.norm(rows[:, q], axis=1) - 1).mean() for q in groups}
+    quaternions: list[tuple[int, ...]] = []
+    for q in sorted((q for q in groups if errors[q] < 0.03), key=errors.__getitem__):
+        flips = (np.sum(rows[1:, q] * rows[:-1, q], axis=1) < -0.5).any()
+        if flips and not any(set(q) & set(other) for other in quaternions):
+            quaternions.append(q)
+    return Wraps(tuple(angles.tolist()), tuple(quaternions))
+
+
+def _cleaned(name: str, column: Column) -> tuple[Array, Array]:
+    """The finite samples, with the last of those that share a time."""
+    if column.times is None:
+        raise ValueError(
+            f'{column.path}: resampling needs a clock; name it in columns={{"time": ...}}'
+        )
+    kept = np.flatnonzero(np.isfinite(column.values))
+    times = column.times[kept]
+    for k in np.flatnonzero(np.diff(times) < 0):
+        raise ValueError(
+            f"{column.where(kept[k + 1])}: the clock of {name!r} runs backwards, by "
+            f"{times[k] - times[k + 1]:.6g} s at {times[k] - times[0]:.6g} s"
+        )
+    if len(times) < 2:
+        raise ValueError(f"{column.path}: the column {name!r} has {len(times)} finite values")
+    last = np.append(np.diff(times) > 0, True)
+    return times[last], column.values[kept[last]]
+
+
+def start_of(columns: Mapping[str, Column]) -> float:
+    return min(
+        (c.times[0] for c in columns.values() if c.times is not None and len(c.times)), default=0.0
+    )
+
+
+class Resampled:
+    """The columns over the span that all of them cover."""
+
+    def __init__(self, columns: Mapping[str, Column], period: float, window: Window) -> None:
+        self._columns, start = columns, start_of(columns)
+        cleaned = {name: _cleaned(name, column) for name, column in columns.items()}
+        self._samples = {name: (times - start, values) for name, (times, values) in cleaned.items()}
+        spans = {name: (times[0], times[-1]) for name, (times, _) in self._samples.items()}
+        late, early = max(spans, key=lambda n: spans[n][0]), min(spans, key=lambda n: spans[n][1])
+        first, last = max(spans[late][0], window[0]), min(spans[early][1], window[1])
+        # Stamps that count from 1970 have lost some digits.
+        self._slack = 1e-9 * period + 4 * math.ulp(start)
+        if last - first + self._slack < period:
+            paths = ", ".join(dict.fromkeys(columns[name].path for name in (late, early)))
+            overlap = spans[early][1] - spans[late][0] >= period
+            cause = (
+                f"the window {window} misses the columns"
+                if overlap
+                else "the columns don't overlap in time"
+            )
+            raise ValueError(
+                f"{paths}: {cause}: {late!r} begins at {spans[late][0]:.6g} s, and {early!r} ends "
+                f"at {spans[early][1]:.6g} s"
+            )
+        count = math.floor((last - first + self._slack) / period) + 1
+        check.ensure_room(f"a log of {last - first:.6g} s at this dt", count * len(columns))
+        self._times = first + period * np.arange(count)
+        for name in columns:
+            self._check_gaps(name, period)
+
+    def _check_gaps(self, name: str, period: float) -> None:
+        times = self._samples[name][0]
+        steps, usual = np.diff(times), float(np.median(np.diff(times)))
+        longest = max(_USUAL_STEPS * usual, _PERIODS * period, min(_SECONDS, 50 * period))
+        inside = (times[1:] > self._times[0] + self._slack) & (
+            times[:-1] < self._times[-1] - self._slack
+        )
+        for k in np.flatnonzero(inside & (steps > longest)):
+            raise ValueError(
+                f"{self._columns[name].path}: the column {name!r} has a gap of {steps[k]:.3g} s at "
+                f"{times[k]:.3f} s, where its samples are usually {usual:.3g} s apart; choose a "
+                "window= without it"
+            )
+
+    def held(self, name: str) -> Array:
+        times, values = self._samples[name]
+        return values[np.searchsorted(times, self._times + self._slack, "right") - 1]
+
+    def interpolated(self, names: list[str]) -> dict[str, Array]:
+        """Columns that share a clock are taken together, since four of them may be a quaternion."""
+        groups: dict[bytes, list[str]] = {}
+        for name in sorted(names, key=lambda name: self._columns[name].place):
+            groups.setdefault(self._samples[name][0].tobytes(), []).append(name)
+        found: dict[str, Array] = {}
+        for group in groups.values():
+            rows = np.column_stack([self._samples[name][1] for name in group])
+            # A heading may be in degrees.
+            units = np.ones(len(group))
+            units[list(wraps_in(np.radians(rows)).angles)] = np.pi / 180
+            times = self._samples[group[0]][0]
+            sampled = wraps_in(rows * units).interpolated(self._times, times, rows * units) / units
+            found.update(zip(group, sampled.T, strict=True))
+        return found
+
+
+class AsLogged:
+    """Columns that are on the control period as they are."""
+
+    def __init__(self, columns: Mapping[str, Column], period: float, window: Window) -> None:
+        self._columns, first = columns, next(iter(columns.values()))
+        for name, column in columns.items():
+            if not np.array_equal(np.asarray(column.times), np.asarray(first.times)):
+                raise ValueError(
+                    f"{column.path}: {name!r} has a clock of its own; pass resample=True"
+                )
+        times = period * np.arange(len(first.values)) if first.times is None else first.times
+        elapsed, slack = times - times[:1], period / 1e3
+        inside = np.flatnonzero((elapsed >= window[0] - slack) & (elapsed <= window[1] + slack))
+        if len(inside) < 2:
+            raise ValueError(f"{first.path}: the window {window} holds fewer than two rows")
+        self._rows = slice(inside[0], inside[-1] + 1)
+        self._check_times(first, times[self._rows], period)
+
+    def _check_times(self, column: Column, times: Array, period: float) -> None:
+        """Stamps may jitter by a quarter of a period, which still shows a lost or repeated row."""
+        steps, first = np.diff(times), self._rows.start
+        for k in np.flatnonzero(np.abs(steps - period) >= period / 2):
+            cause = "the clock runs backwards" if steps[k] < 0 else "a row is lost or repeated"
+            raise ValueError(
+                f"{column.where(first + k + 1)}: the time moves by {steps[k]:.6g} s, but the "
+                "control "
+                f"period is {period} s; {cause}, or else pass dt, time_unit or resample=True"
+            )
+        elapsed = period * np.arange(len(times))
+        for k in np.flatnonzero(np.abs(times - times[0] - elapsed) > period / 2 + 0.02 * elapsed):
+            raise ValueError(
+                f"{column.where(first + k)}: the rows are {steps.mean():.6g} s apart, but the "
+                "control "
+                f"period is {period} s; pass dt, or resample=True"
+            )
+
+    def held(self, name: str) -> Array:
+        return self._columns[name].values[self._rows]
+
+    def interpolated(self, names: list[str]) -> dict[str, Array]:
+        return {name: self.held(name) for name in names}
