@@ -21,7 +21,7 @@ from ._closed_loop import (
 from ._controller import BatchSolution, Projection
 from ._core import DiffMPC, Solution, __version__
 from ._export import acados_weights
-from ._logs import read_log
+from ._logs import fit, read_log
 from ._problem import (
     Constraint,
     ControlBounds,
@@ -83,6 +83,7 @@ __all__ = [
     "acados_weights",
     "assess",
     "check_gradient",
+    "fit",
     "read_log",
     "replay",
     "rollout",

@@ -1,5 +1,6 @@
-"""Logged runs, read from their files."""
+"""From a machine's logs to runs on the control period, and from runs to a fitted plant."""
 
-from .csv_file import Log, read_log
+from .fit import fit
+from .reading import Log, read_log
 
-__all__ = ["Log", "read_log"]
+__all__ = ["Log", "fit", "read_log"]

@@ -14,8 +14,16 @@ from .constraints import (
 from .costs import Cost, OutputCost, QuadraticCost, TrackingCost, output_error, stage_symbols
 from .description import Description
 from .deviation import state_error
-from .model import Model, compiled_dynamics, parameters_of, plain_step, stage_times
-from .parameter import Parameter, parameters_in, parametric, stored_value, unpack, with_inputs
+from .model import Model, compiled_dynamics, parameters_of, plain_step, stage_times, with_values
+from .parameter import (
+    Parameter,
+    parameters_in,
+    parametric,
+    stored_value,
+    tuning_bounds,
+    unpack,
+    with_inputs,
+)
 
 __all__ = [
     "AnyConstraint",
@@ -44,6 +52,8 @@ __all__ = [
     "stage_times",
     "state_error",
     "stored_value",
+    "tuning_bounds",
     "unpack",
     "with_inputs",
+    "with_values",
 ]

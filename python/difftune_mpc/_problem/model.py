@@ -350,6 +350,20 @@ def parameters_of(model: Model) -> list[Parameter]:
     return parameters_in(model._outputs())
 
 
+def with_values(model: Model, values: Mapping[str, Any]) -> Model:
+    """The model with other declared values for the named parameters, which are then not tuned."""
+    old = parameters_of(model)
+    new = [
+        Parameter(p.name, values[p.name], tune=False, per_stage=p._per_stage)
+        if p.name in values
+        else p
+        for p in old
+    ]
+    made = Model._from_plain(model._to_plain({id(p): i for i, p in enumerate(old)}), new)
+    made._stages = model._stages
+    return made
+
+
 def plain_step(
     model: Model,
     period: float,

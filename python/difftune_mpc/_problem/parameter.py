@@ -241,3 +241,8 @@ def check_stage_axis(name: str, length: int, allowed: Iterable[int], horizon: in
             f"the stage axis of {name} has length {length}, but a horizon of {horizon} needs "
             + " or ".join(map(str, allowed))
         )
+
+
+def tuning_bounds(parameter: Parameter) -> tuple[Array, Array] | None:
+    """The bounds of each entry, or `None` if it is not tunable."""
+    return (parameter._lower, parameter._upper) if parameter._tune else None
