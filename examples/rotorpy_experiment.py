@@ -1,4 +1,4 @@
-"""The paper's RotorPy experiment: train on 11 Lissajous flights, then fly its Table III.
+"""The paper's RotorPy experiment: fit a model, tune under a limit on the rate, and fly Table III.
 
 Prints the tables of docs/results.md and saves the learning curves. Training is checkpointed in
 the output folder, so a run that was stopped goes on from there.
@@ -55,40 +55,63 @@ FLIGHTS = {
 }
 
 
-def controller(theta: Any) -> dm.DiffMPC:
+# N per step, which is what the paper's learned weights use on the gentle flights.
+RATE = 0.135
+
+
+def controller(theta: Any, model: dm.Model | None = None) -> dm.DiffMPC:
     cost = dm.TrackingCost(Q=theta[:13], R=theta[13:])
-    return dm.DiffMPC(dm.rotorpy.model(VEHICLE), 10, cost, [dm.rotorpy.thrust_bounds(VEHICLE)])
+    model = model or dm.rotorpy.model(VEHICLE)
+    return dm.DiffMPC(model, 10, cost, [dm.rotorpy.thrust_bounds(VEHICLE)])
+
+
+def fitted(seconds: float) -> Any:
+    """The drag, the damping and the motors' lag, from one flight with the initial weights."""
+    task = dm.rotorpy.task(VEHICLE, lissajous(2, 5), seconds)
+    run = dm.rollout(controller(INITIAL), task, LOSS, dm.rotorpy.Plant(VEHICLE), gradient=False)
+    model = dm.rotorpy.model(
+        VEHICLE,
+        drag=dm.Parameter("drag", [0.1, 0.1]),
+        drag_moment=dm.Parameter("drag_moment", 0.0),
+        damping=dm.Parameter("damping", [0.1, 0.1]),
+    )
+    return dm.fit(dm.Plant(model, lag=dm.Parameter("lag", 0.01)), [(run.x, run.u)], task.dt)
 
 
 def train(
     longest: float = np.inf,
     periods: Any = range(5, 16),
-    episodes: tuple[int, int] = (15, 6),
+    episodes: tuple[int, int] = (15, 12),
     folder: Path | None = None,
 ) -> dict[str, dm.TuningResult]:
-    """Tune from the paper's initial weights, with its rule and with the default optimizer.
+    """Tune from the paper's initial weights: with its rule, and on a fitted model under a limit.
 
     A flight lasts one period of its path, or the `longest` time allowed."""
-    tasks = [
-        dm.rotorpy.task(VEHICLE, lissajous(1, period), min(period, longest)) for period in periods
-    ]
-    settings = {
-        "paper's rule": (dm.GradientDescent(0.01), "gauss_newton"),
-        "trust region": (dm.TrustRegion(), "exact"),
-    }
-    return {
-        name: dm.tune(
-            controller(INITIAL),
-            tasks,
-            LOSS,
-            count,
-            optimizer,
-            dm.rotorpy.Plant(VEHICLE),
-            hessian,
-            checkpoint=folder and folder / f"{type(optimizer).__name__}.checkpoint.json",
-        )
-        for (name, (optimizer, hessian)), count in zip(settings.items(), episodes, strict=True)
-    }
+    plant, short = dm.rotorpy.Plant(VEHICLE), min(5, longest)
+    real = fitted(short)
+    limited = dm.tune(
+        controller(INITIAL, real.model),
+        [dm.rotorpy.task(VEHICLE, lissajous(size, 10), short) for size in (1, 2)],
+        LOSS,
+        episodes[1],
+        plant=plant,
+        like=real.plant,
+        require=[dm.specs.control_rate(RATE)],
+        checkpoint=folder and folder / "fitted.checkpoint.json",
+    )
+    if not episodes[0]:
+        return {"fitted": limited}
+    papers = dm.tune(
+        controller(INITIAL),
+        [dm.rotorpy.task(VEHICLE, lissajous(1, p), min(p, longest)) for p in periods],
+        LOSS,
+        episodes[0],
+        dm.GradientDescent(0.01),
+        plant,
+        "gauss_newton",
+        checkpoint=folder and folder / "paper.checkpoint.json",
+    )
+    return {"paper's rule": papers, "fitted": limited}
 
 
 def fly(mpc: dm.DiffMPC, task: dm.Task, seed: int) -> list[float]:
@@ -114,7 +137,7 @@ def evaluate(
         "hand-tuned": controller(HAND_TUNED),
         "paper's learned": controller(PAPERS_LEARNED),
     }
-    controllers["trust region"] = trained["trust region"].mpc
+    controllers["fitted"] = trained["fitted"].mpc
     tasks = [
         dm.rotorpy.task(VEHICLE, path, min(time, longest)) for path, time, *_ in FLIGHTS.values()
     ]
@@ -146,29 +169,26 @@ def main() -> None:
     parser.add_argument(
         "--jobs", type=int, default=-1, help="processes (default: one for each core)"
     )
+    parser.add_argument("--seeds", type=int, default=2, help="flights of each path (default: 2)")
+    parser.add_argument("--paper-rule", action="store_true", help="also train by the paper's rule")
     options = parser.parse_args()
     options.output.mkdir(exist_ok=True)
     with joblib.parallel_config(n_jobs=options.jobs):
-        trained = train(folder=options.output)
+        trained = train(episodes=(15 * options.paper_rule, 12), folder=options.output)
         dm.plots.learning_curve(trained).figure.savefig(options.output / "rotorpy.png", dpi=100)
         for name, result in trained.items():
             print(f"{name}: {result}\nFailed episodes: {result.diagnose().failures}\n", flush=True)
-        scores = evaluate(trained)
+        scores = evaluate(trained, seeds=options.seeds)
     print(table(scores))
-    ratios = scores["trust region"][..., 0].mean(axis=1) / scores["paper's learned"][..., 0].mean(
-        axis=1
-    )
+    ratios = scores["fitted"].mean(axis=1)[:5] / scores["paper's learned"].mean(axis=1)[:5]
     spread = max(
         (score[..., 0].std(axis=1, ddof=1) / score[..., 0].mean(axis=1)).max()
         for score in scores.values()
     )
     print(
-        "\nRMSE of the trust region over that of the paper's learned weights: at most "
-        f"{ratios.max():.2f},"
-    )
-    print(
-        f"and {np.exp(np.log(ratios[:5]).mean()):.2f} in the geometric mean of the Lissajous "
-        "flights."
+        "\nOn the Lissajous flights, over the paper's learned weights: an RMSE of "
+        f"{np.exp(np.log(ratios[:, 0]).mean()):.3f} in the geometric mean, and a control rate of "
+        f"at most {ratios[:, 2].max():.3f}."
     )
     print(f"The RMSE's standard deviation over the seeds is at most {spread:.1%} of it.")
 
