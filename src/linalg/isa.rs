@@ -43,7 +43,7 @@ pub trait Isa: Copy {
     fn sums(self, rows: [F4; 4]) -> F4;
 }
 
-/// Plain Rust, which the compiler maps to SSE2 or NEON.
+/// Plain Rust, without fused products.
 #[derive(Clone, Copy)]
 pub struct Portable;
 
@@ -118,6 +118,53 @@ mod avx2 {
     }
 }
 
+#[cfg(target_arch = "aarch64")]
+mod neon {
+    use std::arch::aarch64::float64x2_t;
+
+    use bytemuck::cast;
+    use pulp::aarch64::Neon;
+
+    use super::{F4, Isa};
+
+    #[inline(always)]
+    fn halves(a: F4) -> [float64x2_t; 2] {
+        cast(a)
+    }
+
+    impl Isa for Neon {
+        const COMMON: bool = true;
+        #[inline(always)]
+        fn add(self, a: F4, b: F4) -> F4 {
+            let (a, b) = (halves(a), halves(b));
+            cast([self.neon.vaddq_f64(a[0], b[0]), self.neon.vaddq_f64(a[1], b[1])])
+        }
+        #[inline(always)]
+        fn sub(self, a: F4, b: F4) -> F4 {
+            let (a, b) = (halves(a), halves(b));
+            cast([self.neon.vsubq_f64(a[0], b[0]), self.neon.vsubq_f64(a[1], b[1])])
+        }
+        #[inline(always)]
+        fn mul(self, a: F4, b: F4) -> F4 {
+            let (a, b) = (halves(a), halves(b));
+            cast([self.neon.vmulq_f64(a[0], b[0]), self.neon.vmulq_f64(a[1], b[1])])
+        }
+        #[inline(always)]
+        fn fma(self, a: F4, b: F4, c: F4) -> F4 {
+            let (a, b, c) = (halves(a), halves(b), halves(c));
+            cast([self.neon.vfmaq_f64(c[0], b[0], a[0]), self.neon.vfmaq_f64(c[1], b[1], a[1])])
+        }
+        #[inline(always)]
+        fn sums(self, [a, b, c, d]: [F4; 4]) -> F4 {
+            let pairs = |row: F4| self.neon.vpaddq_f64(halves(row)[0], halves(row)[1]);
+            cast([
+                self.neon.vpaddq_f64(pairs(a), pairs(b)),
+                self.neon.vpaddq_f64(pairs(c), pairs(d)),
+            ])
+        }
+    }
+}
+
 /// Work that is compiled once per instruction set. `run` must be `#[inline(always)]`, and so must
 /// all that it calls with the `isa`: only inlined code gets the wider instructions.
 pub trait Kernel {
@@ -155,14 +202,26 @@ pub fn dispatch<K: Kernel>(kernel: K) -> K::Output {
     if let Some(isa) = pulp::x86::V3::try_new() {
         return isa.vectorize(avx2::Call(isa, kernel));
     }
+    #[cfg(target_arch = "aarch64")]
+    if let Some(isa) = pulp::aarch64::Neon::try_new() {
+        #[inline(never)]
+        fn neon<K: Kernel>(isa: pulp::aarch64::Neon, kernel: K) -> K::Output {
+            kernel.run(isa)
+        }
+        return neon(isa, kernel);
+    }
     portable(kernel)
 }
 
-/// The instruction set that this process computes with: `"avx2"` or `"portable"`.
+/// The instruction set that this process computes with: `"avx2"`, `"neon"` or `"portable"`.
 pub fn isa_name() -> &'static str {
     #[cfg(target_arch = "x86_64")]
     if !portable_requested() && pulp::x86::V3::is_available() {
         return "avx2";
+    }
+    #[cfg(target_arch = "aarch64")]
+    if !portable_requested() && pulp::aarch64::Neon::is_available() {
+        return "neon";
     }
     "portable"
 }

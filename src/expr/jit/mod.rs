@@ -1,9 +1,11 @@
-//! A tape as x86-64 machine code, for processors with AVX2 and FMA.
+//! A tape as machine code, for x86-64 with AVX2 and FMA, and for 64-bit ARM.
 //!
 //! The code is straight-line arithmetic on one array of slots, with no call, jump or computed
 //! address. Operations that have no instruction, such as `sin`, stay with the interpreter, between
 //! the pieces of code. Both give the same bits.
 
+#[cfg_attr(target_arch = "aarch64", path = "arm.rs")]
+#[cfg_attr(not(target_arch = "aarch64"), path = "x86.rs")]
 mod encoder;
 mod registers;
 
@@ -29,10 +31,24 @@ pub struct Machine {
     slots: usize,
 }
 
+/// Lets the processor see new code. Returns whether it is known how to on this system.
+#[allow(unsafe_code)]
+fn synchronise(code: &[u8]) -> bool {
+    #[cfg(all(target_arch = "aarch64", any(target_os = "linux", target_os = "macos")))]
+    {
+        unsafe extern "C" {
+            fn __clear_cache(start: *const u8, end: *const u8);
+        }
+        // SAFETY: the range is one mapping, and the call changes no memory.
+        unsafe { __clear_cache(code.as_ptr_range().start, code.as_ptr_range().end) };
+    }
+    !code.is_empty() && cfg!(any(target_arch = "x86_64", target_os = "linux", target_os = "macos"))
+}
+
 impl Machine {
     /// `None` on other processors, and where the system forbids executable memory.
     pub fn compile(tape: &Tape) -> Option<Self> {
-        if crate::linalg::isa_name() != "avx2" || tape.code.is_empty() {
+        if crate::linalg::isa_name() == "portable" || tape.code.is_empty() {
             return None;
         }
         let (mut allocator, mut pieces) = (Allocator::new(tape), Vec::new());
@@ -51,7 +67,8 @@ impl Machine {
         let bytes = allocator.encoder.bytes();
         let mut code = MmapMut::map_anon(bytes.len().max(1)).ok()?;
         code[..bytes.len()].copy_from_slice(bytes);
-        Some(Self { code: code.make_exec().ok()?, pieces, slots: allocator.encoder.slots()? })
+        let code = code.make_exec().ok().filter(|code| synchronise(code))?;
+        Some(Self { code, pieces, slots: allocator.encoder.slots()? })
     }
 
     #[inline(always)]
@@ -71,7 +88,19 @@ impl Machine {
                         std::mem::transmute(self.code.as_ptr().add(*start));
                     function(slots.as_mut_ptr());
                 },
-                #[cfg(not(target_arch = "x86_64"))]
+                #[cfg(target_arch = "aarch64")]
+                // SAFETY: as above. The code also changes registers that a C function would keep.
+                Piece::Native(start) => unsafe {
+                    std::arch::asm!(
+                        "blr {function}",
+                        function = in(reg) self.code.as_ptr().add(*start),
+                        inout("x0") slots.as_mut_ptr() => _,
+                        out("v8") _, out("v9") _, out("v10") _, out("v11") _,
+                        out("v12") _, out("v13") _, out("v14") _, out("v15") _,
+                        clobber_abi("C"),
+                    );
+                },
+                #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
                 Piece::Native(start) => unreachable!("no code at {start} of {:?}", self.code),
             }
         }

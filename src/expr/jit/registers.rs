@@ -1,13 +1,10 @@
 //! Translates instructions, with the registers as a cache of the slots. When one is needed, the
 //! value whose next use is farthest away gives up its own.
 
-use super::encoder::{self as x86, Encoder, Opcode, Operand, Predicate};
+use super::encoder::{self as asm, Encoder, MASK, Opcode, Operand, Predicate, REGISTERS};
 use crate::expr::Op;
 use crate::expr::tape::{Code, Instruction, MINUS_ONE, ONE, Tape, ZERO};
 
-/// The registers that hold slots. The last of the sixteen holds masks.
-const REGISTERS: u8 = 15;
-const MASK: u8 = 15;
 /// A value that is read again within this many instructions is worth a register.
 const SOON: usize = 24;
 const NEVER: usize = usize::MAX;
@@ -59,7 +56,7 @@ impl Allocator {
 
     fn evict(&mut self, r: u8) {
         if let Some(Held { slot, dirty: true, .. }) = self.held[r as usize].take() {
-            self.encoder.emit(x86::STORE, r, 0, Operand::Slot(slot));
+            self.encoder.emit(asm::STORE, r, 0, Operand::Slot(slot));
         }
     }
 
@@ -75,7 +72,7 @@ impl Allocator {
     fn in_register(&mut self, Use { slot, next }: Use) -> u8 {
         let r = self.find(slot).unwrap_or_else(|| {
             let r = self.fresh();
-            self.encoder.emit(x86::LOAD, r, 0, Operand::Slot(slot));
+            self.encoder.emit(asm::LOAD, r, 0, Operand::Slot(slot));
             self.held[r as usize] = Some(Held { slot, next_use: next, dirty: false });
             r
         });
@@ -104,13 +101,19 @@ impl Allocator {
     fn binary(&mut self, opcode: Opcode, (a, b): (Use, Use)) -> u8 {
         let (first, second) = (self.in_register(a), self.anywhere(b));
         let r = self.dying(a).or(self.dying(b)).unwrap_or_else(|| self.fresh());
-        self.encoder.emit(opcode, r, if opcode == x86::SQRT { 0 } else { first }, second);
+        self.encoder.emit(opcode, r, if opcode == asm::SQRT { 0 } else { first }, second);
         r
     }
 
-    fn fused(&mut self, [over_factor, over_addend]: [Opcode; 2], [a, b, c]: [Use; 3]) -> u8 {
+    fn fused(
+        &mut self,
+        (over_factor, over_addend): (Option<Opcode>, Opcode),
+        [a, b, c]: [Use; 3],
+    ) -> u8 {
         for (factor, other) in [(a, b), (b, a)] {
-            if let (None, Some(r)) = (self.dying(c), self.dying(factor)) {
+            if let (None, Some(r), Some(over_factor)) =
+                (self.dying(c), self.dying(factor), over_factor)
+            {
                 let (other, addend) = (self.in_register(other), self.anywhere(c));
                 self.encoder.emit(over_factor, r, other, addend);
                 return r;
@@ -120,7 +123,7 @@ impl Allocator {
         let (first, second) = (self.in_register(a), self.anywhere(b));
         let r = self.dying(c).unwrap_or_else(|| {
             let (addend, r) = (self.anywhere(c), self.fresh());
-            self.encoder.emit(x86::LOAD, r, 0, addend);
+            self.encoder.emit(asm::LOAD, r, 0, addend);
             r
         });
         self.encoder.emit(over_addend, r, first, second);
@@ -136,7 +139,7 @@ impl Allocator {
     fn unless_zero(&mut self, a: Use, opcode: Opcode, operands: (Use, Use)) -> u8 {
         self.set_mask(Predicate::NotEqual, a, constant(ZERO));
         let r = self.binary(opcode, operands);
-        self.encoder.emit(x86::AND, r, MASK, Operand::Register(r));
+        self.encoder.emit(asm::AND, r, MASK, Operand::Register(r));
         r
     }
 
@@ -144,9 +147,9 @@ impl Allocator {
     fn select(&mut self, predicate: Predicate, [a, b]: [Use; 2], yes: Use, no: Use) -> u8 {
         self.set_mask(predicate, a, b);
         let (yes, no, r) = (self.anywhere(yes), self.anywhere(no), self.fresh());
-        self.encoder.emit(x86::AND, r, MASK, yes);
-        self.encoder.emit(x86::AND_NOT, MASK, MASK, no);
-        self.encoder.emit(x86::OR, r, r, Operand::Register(MASK));
+        self.encoder.emit(asm::AND, r, MASK, yes);
+        self.encoder.emit(asm::AND_NOT, MASK, MASK, no);
+        self.encoder.emit(asm::OR, r, r, Operand::Register(MASK));
         r
     }
 
@@ -160,17 +163,17 @@ impl Allocator {
         self.pinned =
             uses.iter().filter_map(|u| self.find(u.slot)).fold(0, |bits, r| bits | 1 << r);
         let r = match instruction.code {
-            Code::Add => self.binary(x86::ADD, self.ordered(a, b)),
-            Code::Mul => self.binary(x86::MUL, self.ordered(a, b)),
-            Code::Sub => self.binary(x86::SUB, (a, b)),
-            Code::MulAdd => self.fused(x86::MUL_ADD, uses),
-            Code::MulSub => self.fused(x86::MUL_SUB, uses),
-            Code::NegMulAdd => self.fused(x86::NEG_MUL_ADD, uses),
-            Code::Other(Op::Div) => self.binary(x86::DIV, (a, b)),
-            Code::Other(Op::Sqrt) => self.binary(x86::SQRT, (a, a)),
-            Code::Other(Op::Neg) => self.binary(x86::MUL, (a, constant(MINUS_ONE))),
-            Code::Other(Op::MaskedMul) => self.unless_zero(a, x86::MUL, (a, b)),
-            Code::Other(Op::InverseOrZero) => self.unless_zero(a, x86::DIV, (one, a)),
+            Code::Add => self.binary(asm::ADD, self.ordered(a, b)),
+            Code::Mul => self.binary(asm::MUL, self.ordered(a, b)),
+            Code::Sub => self.binary(asm::SUB, (a, b)),
+            Code::MulAdd => self.fused(asm::MUL_ADD, uses),
+            Code::MulSub => self.fused(asm::MUL_SUB, uses),
+            Code::NegMulAdd => self.fused(asm::NEG_MUL_ADD, uses),
+            Code::Other(Op::Div) => self.binary(asm::DIV, (a, b)),
+            Code::Other(Op::Sqrt) => self.binary(asm::SQRT, (a, a)),
+            Code::Other(Op::Neg) => self.binary(asm::MUL, (a, constant(MINUS_ONE))),
+            Code::Other(Op::MaskedMul) => self.unless_zero(a, asm::MUL, (a, b)),
+            Code::Other(Op::InverseOrZero) => self.unless_zero(a, asm::DIV, (one, a)),
             Code::Other(Op::Select) => self.select(Predicate::NotEqual, [a, zero], b, c),
             Code::Other(Op::Lt) => self.select(Predicate::Less, [a, b], one, zero),
             Code::Other(Op::Le) => self.select(Predicate::LessOrEqual, [a, b], one, zero),

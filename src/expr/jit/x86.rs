@@ -17,9 +17,13 @@ pub const DIV: Opcode = Opcode(1, 0x5e);
 const COMPARE: Opcode = Opcode(1, 0xc2);
 
 /// Each fused product in its two forms: overwriting a factor (213), or the addend (231).
-pub const MUL_ADD: [Opcode; 2] = [Opcode(2, 0xa8), Opcode(2, 0xb8)];
-pub const MUL_SUB: [Opcode; 2] = [Opcode(2, 0xaa), Opcode(2, 0xba)];
-pub const NEG_MUL_ADD: [Opcode; 2] = [Opcode(2, 0xac), Opcode(2, 0xbc)];
+pub const MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xa8)), Opcode(2, 0xb8));
+pub const MUL_SUB: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xaa)), Opcode(2, 0xba));
+pub const NEG_MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xac)), Opcode(2, 0xbc));
+
+/// The registers that hold slots. The last of the sixteen holds masks.
+pub const REGISTERS: u8 = 15;
+pub const MASK: u8 = 15;
 
 #[derive(Clone, Copy)]
 pub enum Predicate {
