@@ -6,5 +6,5 @@ mod spec;
 
 pub(crate) use builder::symbols;
 pub(crate) use parameter::{Kind, Parameter};
-pub(crate) use spec::{Integrator, QpSolver};
+pub(crate) use spec::{Integrator, QpSolver, Row};
 pub use spec::{Model, Problem};

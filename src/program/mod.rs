@@ -3,17 +3,19 @@
 mod lagrangian;
 mod lower;
 mod mixed;
+mod portable;
 mod stages;
 pub mod wraps;
 
 use std::sync::{Arc, OnceLock};
 
+pub use portable::Portable;
 pub use stages::{Culprit, MixedTerms, Stages};
 
 use crate::error::{Result, ensure};
-use crate::expr::{Graph, Id, Node, Port, Tape};
+use crate::expr::{Graph, Id, Node, Op, Port, Tape};
 use crate::limits;
-use crate::problem::Problem;
+use crate::problem::{Problem, Row};
 use crate::qp::{Layout, Pattern, RowKind};
 use lagrangian::{Lagrangian, Outputs, to};
 use lower::{Entry, Lowered};
@@ -74,6 +76,8 @@ pub struct Program {
     pub matrices: Tapes,
     /// Writes the soft rows' penalties, at any stage.
     pub penalties: Arc<Tape>,
+    /// At `z = 0`, writes the hard lower and upper bound of each first control in turn.
+    bounds: Arc<Tape>,
     pub by_theta: Mixed,
     /// By the rows of `x_ref`, then those of `u_ref`.
     pub by_reference: Mixed,
@@ -96,6 +100,27 @@ fn pattern(graph: &Graph, l: Layout, rows: &[Id], derivatives: &[&(usize, usize,
         }
     }
     Pattern { entries, spans, kinds, bounds }
+}
+
+/// The tightest bounds that rows `(value, column, slope)` put on each control.
+fn control_bounds(
+    g: &mut Graph,
+    l: Layout,
+    rows: impl Iterator<Item = (Id, usize, Id)>,
+) -> Outputs {
+    let mut bounds = [f64::NEG_INFINITY, f64::INFINITY].map(|free| g.constant(free)).repeat(l.nu);
+    for (value, column, slope) in rows {
+        let quotient = g.literal(Op::Div, &[value, slope]);
+        let edge = g.neg(quotient);
+        for (side, tighter, signs) in
+            [(0, Op::Max, [slope, Id::ZERO]), (1, Op::Min, [Id::ZERO, slope])]
+        {
+            let bound = &mut bounds[2 * (column - l.px()) + side];
+            let (applies, new) = (g.op(Op::Lt, &signs), g.op(tighter, &[*bound, edge]));
+            *bound = g.op(Op::Select, &[applies, new, *bound]);
+        }
+    }
+    bounds.into_iter().zip(0..).map(|(id, k)| (id, to(0, k))).collect()
 }
 
 fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
@@ -147,6 +172,16 @@ impl Program {
         let mut matrices = [both[0].matrices(g, l)?, both[1].matrices(g, l)?];
         let derivatives: Vec<_> = matrices.iter().flat_map(|m| &m.1).collect();
         let pattern = pattern(g, l, &both[0].stage.rows, &derivatives);
+        let holds_first = |r: usize, row: &Row| {
+            let from_start = row.stages.first().is_some_and(|span| span[0] == 0 && span[1] > 0);
+            from_start
+                && pattern.kinds[r] == RowKind::ControlBound
+                && penalties.iter().all(|p| p.0 != r)
+        };
+        let bounding: Vec<bool> =
+            problem.rows().enumerate().map(|(r, row)| holds_first(r, row)).collect();
+        let slopes = matrices[0].1.iter().filter(|e| bounding[e.0]);
+        let bounds = control_bounds(g, l, slopes.map(|e| (both[0].stage.rows[e.0], e.1, e.2)));
         for (out, rows) in &mut matrices {
             let position = |r, column| pattern.entries.partition_point(|&e| e < (r, column));
             out.extend(rows.iter().map(|&(r, column, id)| (id, to(2, position(r, column)))));
@@ -236,6 +271,7 @@ impl Program {
             }),
             matrices: matrices.map(|(outputs, _)| Tape::compile(g, &outputs).into()),
             penalties: Tape::compile(g, &penalty_outputs).into(),
+            bounds: Tape::compile(g, &bounds).into(),
             by_theta,
             by_reference,
             problem,

@@ -46,6 +46,8 @@ pub struct Stages {
     matrices: [Evaluator; 2],
     penalties: Evaluator,
     edges: Evaluator,
+    /// The first control's bounds, and a `z` of zeros for them.
+    bounds: (Evaluator, Vec<f64>, Vec<f64>),
     /// Whether the matrices of a linear-quadratic problem are up to date.
     matrices_current: bool,
     costs: Vec<f64>,
@@ -107,6 +109,7 @@ impl Stages {
             matrices: evaluators(&program.matrices, l.horizon),
             penalties: Evaluator::new(&program.penalties, 0..l.stages()),
             edges: Evaluator::new(&program.edges, 1..l.horizon.max(2)),
+            bounds: (Evaluator::new(&program.bounds, 0..1), vec![0.0; 2 * l.nu], vec![0.0; l.pz()]),
             matrices_current: false,
             costs: vec![0.0; l.stages()],
         };
@@ -158,6 +161,17 @@ impl Stages {
         to.has_prev.clone_from(&from.has_prev);
         to.values.clone_from(&from.values);
         to.tables.clone_from(&from.tables);
+    }
+
+    /// Moves a first control into its hard bounds.
+    pub fn clip_control(&mut self, u: &mut [f64]) {
+        let ((evaluator, bounds, zeros), inputs) = (&mut self.bounds, &self.inputs);
+        let mut sources = [(&zeros[..], 0); source::TABLES + 1];
+        sources[source::X_REF].0 = &inputs.x_ref;
+        (sources[source::VALUES].0, sources[source::TABLES].0) = (&inputs.values, &inputs.tables);
+        evaluator.write_fixed(&mut [(bounds, 0)]);
+        evaluator.run(&sources, &mut [(bounds, 0)]);
+        u.iter_mut().zip(bounds.chunks(2)).for_each(|(u, b)| *u = u.max(b[0]).min(b[1]));
     }
 
     pub fn forget(&mut self) {
