@@ -18,14 +18,14 @@ pub(crate) use tally::{Score, Term};
 pub(crate) use task::Table;
 pub use task::Task;
 
-use crate::controller::{Controller, Engine};
+use crate::controller::{Controller, Engine, Pilot};
 use crate::error::{Error, Result, Status, ensure};
 use crate::limits;
-use crate::linalg::{all_finite, flat};
+use crate::linalg::all_finite;
 use crate::program::wraps::opposite;
 use crate::qp::RowState;
 use crate::sensitivity::Hessian;
-use crate::sqp::{Predictor, Start};
+use crate::sqp::Limits;
 use follow::Follower;
 use plant::Motion;
 use propagation::Propagation;
@@ -71,7 +71,9 @@ pub fn rollout(
     let dynamics = Dynamics::declared(&controller.program().problem)?;
     let ones = vec![1.0; dynamics.sizes[1]];
     let (plant, terms) = (Plant::bare(&dynamics, &ones), &[Term::sum(loss)]);
-    match (ClosedLoop { controller, task, plant, terms, hessian }).run(None, &mut || Ok(()))? {
+    match (ClosedLoop { controller, task, plant, terms, hessian, limits: None })
+        .run(None, &mut || Ok(()))?
+    {
         (run, None) => Ok(run),
         (_, Some(failure)) => Err(failure),
     }
@@ -85,6 +87,8 @@ pub(crate) struct ClosedLoop<'a> {
     /// The loss, and then what else the run is judged by.
     pub terms: &'a [Term<'a>],
     pub hessian: Option<Hessian>,
+    /// With these, the loop goes on after a solve that fails or is cut short.
+    pub limits: Option<Limits>,
 }
 
 /// What the steps so far have produced.
@@ -104,6 +108,7 @@ impl<'a> ClosedLoop<'a> {
     fn validate(&self) -> Result<()> {
         let model = &self.controller.program().problem.model;
         let ([nx, nu], steps) = ([model.nx(), model.nu()], self.task.steps);
+        ensure!(self.limits.is_none() || self.hessian.is_none(), "a Runner's run has no gradient");
         self.task.validate(self.controller)?;
         self.plant.validate([nx, nu], steps)?;
         for Term { function, parameters, .. } in self.terms {
@@ -184,21 +189,13 @@ impl<'a> ClosedLoop<'a> {
         interrupt: &mut dyn FnMut() -> Result<()>,
     ) -> Result<()> {
         let (task, l, nx) = (self.task, ws.qp.layout, self.task.x0.len());
-        let (mut values, mut control) = (self.controller.values().to_vec(), vec![0.0; l.nu]);
-        let mut predictor = Predictor::new(l, task.steps_are_stages);
+        let (mut values, mut pilot) =
+            (self.controller.values().to_vec(), Pilot::new(l, self.limits));
+        pilot.reset(task.u_prev);
         let mut follower = task.follow.map(|function| Follower::new(function, ws));
         let width = self.controller.program().problem.references();
         let mut clock = Instant::now();
         for k in 0..task.steps {
-            let mut start = Start::Cold;
-            if k > 0 {
-                predictor.advance(ws);
-                start = Start::Continued;
-                if ws.align(&motion.measured) {
-                    predictor.forget();
-                    start = Start::Warm;
-                }
-            }
             if task.schedule_values(k, &mut values) {
                 ws.set_values(&values)?;
             }
@@ -206,13 +203,9 @@ impl<'a> ClosedLoop<'a> {
             task.x_ref.window(k, width, x_ref);
             follower.iter_mut().for_each(|follower| follower.apply(&motion.measured, x_ref));
             task.u_ref.window(k, l.nu, &mut u_ref[..l.horizon * l.nu]);
-            ws.set_first_state(&motion.measured, if k == 0 { task.u_prev } else { Some(&control) });
-            if let Some(guess) = task.guess.filter(|_| k == 0) {
-                ws.start_from(guess);
-                start = Start::Guess;
-            }
-            let status = ws.solve(start, Default::default());
-            if status != Status::Solved {
+            let guess = task.guess.filter(|_| k == 0);
+            let status = pilot.step(ws, &motion.measured, Some(self.controller.period()), guess);
+            if status != Status::Solved && self.limits.is_none() {
                 record.advice = self.controller.advice(&status, &ws.iterate, ws.culprit);
                 return status.into_result(Some(k));
             }
@@ -236,15 +229,15 @@ impl<'a> ClosedLoop<'a> {
                 }
             }
 
-            control.copy_from_slice(&flat(&ws.iterate.point.z)[l.px()..][..l.nu]);
+            let control = &mut pilot.control;
             record.planned.extend(control.iter().filter(|_| motion.is_observed()));
-            motion.step(k, &mut control)?;
+            motion.step(k, control)?;
             if !all_finite(&motion.x) || !all_finite(&motion.measured) {
                 return Err(Error::Diverged { step: k, what: "plant's state" });
             }
-            propagation.record(k, &control, motion, sensitivity)?;
+            propagation.record(k, control, motion, sensitivity)?;
             record.x.extend(&motion.x[..nx]);
-            record.u.extend(&control);
+            record.u.extend(&*control);
             interrupt()?;
             let started = std::mem::replace(&mut clock, Instant::now());
             record.seconds.push((clock - started).as_secs_f64());

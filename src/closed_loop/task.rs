@@ -49,8 +49,6 @@ pub struct Task<'a> {
     pub(crate) steps: usize,
     pub(crate) x_ref: Table<'a>,
     pub(crate) u_ref: Table<'a>,
-    /// Whether the control period is about the model's step.
-    pub(crate) steps_are_stages: bool,
     /// Parameters that change along the run: where each starts among the controller's values, its
     /// size, and a row for each step. The last row is held.
     pub(crate) schedules: Vec<(usize, usize, &'a [f64])>,
@@ -69,7 +67,6 @@ impl<'a> Task<'a> {
             steps,
             x_ref,
             u_ref,
-            steps_are_stages: true,
             schedules: Vec::new(),
         }
     }

@@ -3,19 +3,21 @@
 mod advice;
 mod batch;
 mod file;
+mod pilot;
 mod pool;
 mod solution;
 
 use std::sync::Arc;
 
 pub(crate) use batch::map_on_threads;
+pub(crate) use pilot::Pilot;
 pub(crate) use pool::Engine;
 pub use solution::{Jacobian, Solution};
 
 use crate::error::{Result, ensure, ensure_finite, ensure_vector};
 use crate::problem::{Parameter, Problem};
 use crate::program::Program;
-use crate::sqp::{Guess, Limits, Start};
+use crate::sqp::{Guess, Limits, Start, Workspace};
 use pool::Pool;
 
 /// A model predictive controller. It is immutable, cheap to clone and safe to share.
@@ -44,19 +46,23 @@ pub struct Request<'a> {
     pub warm_start: Option<&'a Solution>,
 }
 
-/// Fills `rows` of `width` numbers from one such row or from all of them.
+/// Fills `rows` from one row, from all of them, or with zeros.
+pub(crate) fn copy_reference(given: Option<&[f64]>, rows: &mut [f64]) {
+    match given {
+        Some(given) => rows.chunks_mut(given.len()).for_each(|part| part.copy_from_slice(given)),
+        None => rows.fill(0.0),
+    }
+}
+
+/// [`copy_reference`] for rows of `width` numbers, with checks.
 fn fill_reference(name: &str, given: Option<&[f64]>, width: usize, rows: &mut [f64]) -> Result<()> {
-    let Some(given) = given else {
-        rows.fill(0.0);
-        return Ok(());
-    };
-    let (count, all) = (given.len(), rows.len());
+    let (count, all) = (given.map_or(width, <[f64]>::len), rows.len());
     ensure!(
         count == width || count == all,
         "{name} must have {width} or {all} entries, got {count}"
     );
-    ensure_finite(name, given)?;
-    rows.chunks_mut(count).for_each(|part| part.copy_from_slice(given));
+    ensure_finite(name, given.unwrap_or(&[]))?;
+    copy_reference(given, rows);
     Ok(())
 }
 
@@ -114,6 +120,17 @@ impl Controller {
     /// The same controller, for a loop that solves every `period` seconds.
     pub(crate) fn at_period(&self, period: f64) -> Self {
         Self { period: period / self.program().problem.model.dt, ..self.clone() }
+    }
+
+    pub(crate) fn period(&self) -> f64 {
+        self.period
+    }
+
+    /// Memory of one's own for solves, with this controller's values.
+    pub(crate) fn new_workspace(&self) -> Result<Workspace> {
+        let mut workspace = Workspace::new(&self.pool.program);
+        workspace.set_values(&self.values)?;
+        Ok(workspace)
     }
 
     /// Lends `work` the memory for solves with this controller's values.

@@ -99,7 +99,12 @@ impl Workspace {
             }
             short_steps += usize::from(alpha < SHORT);
             let hopeless = alpha == 0.0 && first > 0;
-            if hopeless || (short_steps >= SHORT_STEPS && self.budget > STEPS) || self.must_stop() {
+            let spent = self.hurried && self.out_of_iterations();
+            if hopeless
+                || spent
+                || (short_steps >= SHORT_STEPS && self.budget > STEPS)
+                || self.must_stop()
+            {
                 return false;
             }
             // After a short step the multipliers are poor, and with them the exact Hessian.

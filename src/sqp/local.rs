@@ -59,7 +59,7 @@ impl Workspace {
             }
             self.take_step();
             self.iterations += 1;
-            if self.evaluate().is_err() {
+            if (self.hurried && self.out_of_iterations()) || self.evaluate().is_err() {
                 return false;
             }
             let rate = match (fresh, last.is_finite()) {

@@ -78,6 +78,8 @@ pub struct Workspace {
     /// The iterations that a solve may take.
     budget: usize,
     deadline: Option<Instant>,
+    /// Whether the caller has set limits, so that no work goes into confirming or improving a plan.
+    hurried: bool,
     /// The Hessian that a descent begins with: not the exact one, once that has been of no use.
     first_hessian: usize,
     /// The part of the residual, and the row, that was last found not to be finite.
@@ -115,6 +117,7 @@ impl Workspace {
             interior: interior::Interior::new(l),
             twin: None,
             deadline: None,
+            hurried: false,
             first_hessian: 0,
             culprit: None,
         }
@@ -197,7 +200,8 @@ impl Workspace {
     }
 
     fn out_of_iterations(&self) -> bool {
-        self.iterations >= self.budget || self.deadline.is_some_and(|end| Instant::now() >= end)
+        self.iterations >= self.budget
+            || (self.iterations > 0 && self.deadline.is_some_and(|end| Instant::now() >= end))
     }
 
     /// Whether the caller wants the solve to end. That uses up its iterations.

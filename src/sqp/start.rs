@@ -167,16 +167,14 @@ pub struct Predictor {
     /// How many of them are known.
     known: usize,
     states: Vec<RowState>,
-    /// Whether a step of the loop is about one stage long.
-    shifts: bool,
 }
 
 const ORDERS: usize = 6;
 
 impl Predictor {
-    pub fn new(l: Layout, shifts: bool) -> Self {
+    pub fn new(l: Layout) -> Self {
         let Iterate { point, states, .. } = Iterate::zeros(l);
-        Self { differences: vec![point; ORDERS], known: 0, states, shifts }
+        Self { differences: vec![point; ORDERS], known: 0, states }
     }
 
     /// Drops the earlier solutions, when the next does not continue them.
@@ -184,14 +182,15 @@ impl Predictor {
         self.known = 0;
     }
 
-    /// Takes in the solution `iterate`, and replaces it with the guess for the next step.
-    pub fn advance(&mut self, ws: &mut Workspace) {
+    /// Takes in the solution `iterate`, and replaces it with the guess for the next step. That
+    /// `shifts` if it is about one stage later.
+    pub fn advance(&mut self, ws: &mut Workspace, shifts: bool) {
         let (l, iterate) = (ws.qp.layout, &mut ws.iterate);
         let unchanged = self.states == iterate.states;
         self.states.copy_from_slice(&iterate.states);
         if ws.stages.program.linear_quadratic {
             // One QP solves it from any point, so only the active set matters.
-            if self.shifts && !unchanged {
+            if shifts && !unchanged {
                 iterate.shift(l);
             }
             return;
@@ -219,7 +218,7 @@ impl Predictor {
         carry.copy_from(&self.differences[0]);
         let terms = if best + 1 == self.known { best + 1 } else { best };
         self.differences[1..terms.max(1)].iter().for_each(|difference| carry.add(1.0, difference));
-        if self.shifts && self.known == 1 {
+        if shifts && self.known == 1 {
             iterate.shift(l);
         }
     }

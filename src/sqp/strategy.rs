@@ -9,6 +9,7 @@ use crate::linalg::flat_mut;
 use crate::problem::QpSolver;
 use crate::qp::RowState;
 
+const FEW_ITERATIONS: usize = 4;
 const INSIDE: f64 = 0.1;
 
 /// When a solve stops, converged or not.
@@ -25,6 +26,7 @@ impl Workspace {
         (self.iterations, self.linearised, self.culprit) = (0, false, None);
         self.budget = limits.iterations.unwrap_or(self.stages.program.problem.max_iterations);
         self.deadline = limits.time.and_then(|time| Instant::now().checked_add(time));
+        self.hurried = limits.iterations.is_some() || limits.time.is_some();
         let status = match start {
             Start::Cold => return self.solve_cold(),
             Start::Guess => self.solve_globally(),
@@ -47,9 +49,15 @@ impl Workspace {
             return self.solve_globally();
         }
         let newton = program.problem.qp_solver == QpSolver::Riccati;
-        let near = newton && self.evaluate().is_ok() && self.solve_locally(!self.rescale);
-        let status = if near { Status::Solved } else { self.solve_globally() };
-        if status == Status::Solved {
+        // Old matrices save time but cost iterations.
+        let reuse = !self.rescale && self.budget > FEW_ITERATIONS;
+        let near = newton && self.evaluate().is_ok() && self.solve_locally(reuse);
+        let status = match near {
+            true => Status::Solved,
+            false if self.out_of_iterations() => Status::MaxIterations,
+            false => self.solve_globally(),
+        };
+        if status == Status::Solved && !self.hurried {
             self.escape();
         }
         status

@@ -1,0 +1,128 @@
+//! What a controller remembers from step to step of a loop, and what it does when a solve fails.
+
+use crate::error::Status;
+use crate::linalg::{all_finite, flat};
+use crate::qp::Layout;
+use crate::sqp::{Guess, Iterate, Limits, Predictor, Start, Workspace};
+
+/// What the workspace holds from the last step.
+#[derive(Clone, Copy, PartialEq)]
+enum Last {
+    Nothing,
+    Solved,
+    /// A plan that a limit cut short.
+    Unfinished,
+    Failed,
+}
+
+pub struct Pilot {
+    /// With limits, every step gives a safe control. Without, only one that is solved gives any.
+    limits: Option<Limits>,
+    predictor: Predictor,
+    last: Last,
+    /// The last good plan, and its age in stages.
+    good: Iterate,
+    age: Option<f64>,
+    /// The control to apply. It is the next step's previous control, if there `has_control`.
+    pub control: Vec<f64>,
+    pub has_control: bool,
+}
+
+impl Pilot {
+    pub fn new(l: Layout, limits: Option<Limits>) -> Self {
+        Self {
+            limits,
+            predictor: Predictor::new(l),
+            last: Last::Nothing,
+            good: Iterate::zeros(l),
+            age: None,
+            control: vec![0.0; l.nu],
+            has_control: false,
+        }
+    }
+
+    pub fn reset(&mut self, u_prev: Option<&[f64]>) {
+        (self.last, self.age, self.has_control) = (Last::Nothing, None, u_prev.is_some());
+        u_prev.into_iter().for_each(|u| self.control.copy_from_slice(u));
+        self.predictor.forget();
+    }
+
+    /// Puts the best guess for the state `x` into the workspace.
+    fn warm_start(&mut self, ws: &mut Workspace, x: &[f64], period: Option<f64>) -> Start {
+        let l = ws.qp.layout;
+        if self.last == Last::Failed && self.age.is_some() {
+            ws.iterate.copy_from(&self.good);
+        } else if matches!(self.last, Last::Nothing | Last::Failed) {
+            return Start::Cold;
+        }
+        let shifts = period.map_or_else(|| ws.iterate.has_advanced_to(l, x), |period| period > 0.5);
+        if self.last == Last::Solved {
+            self.predictor.advance(ws, shifts);
+        } else {
+            self.predictor.forget();
+            if shifts {
+                ws.iterate.shift(l);
+            }
+        }
+        if ws.align(x) || self.last == Last::Failed {
+            self.predictor.forget();
+            return Start::Warm;
+        }
+        Start::Continued
+    }
+
+    /// Sets [`Self::control`] for the state `x`. The workspace has the references and the values.
+    /// `period` is the time since the last step, in stages, if that is known.
+    pub fn step(
+        &mut self,
+        ws: &mut Workspace,
+        x: &[f64],
+        period: Option<f64>,
+        guess: Option<Guess>,
+    ) -> Status {
+        let (x_ref, u_ref) = ws.stages.references();
+        if self.limits.is_some() && ![x, x_ref, u_ref].into_iter().all(all_finite) {
+            return self.fall_back(ws, period, Status::NotFinite { stage: 0 });
+        }
+        let mut start = self.warm_start(ws, x, period);
+        ws.set_first_state(x, self.has_control.then_some(&self.control));
+        if let Some(guess) = guess {
+            ws.start_from(guess);
+            start = Start::Guess;
+        }
+        let (status, l) = (ws.solve(start, self.limits.unwrap_or_default()), ws.qp.layout);
+        self.last = match status {
+            Status::Solved => Last::Solved,
+            Status::MaxIterations if ws.iterate.point.is_finite() => Last::Unfinished,
+            _ => return self.fall_back(ws, period, status),
+        };
+        self.control.copy_from_slice(&flat(&ws.iterate.point.z)[l.px()..][..l.nu]);
+        self.has_control = true;
+        if self.limits.is_some() {
+            self.good.copy_from(&ws.iterate);
+            self.age = Some(0.0);
+            ws.stages.clip_control(&mut self.control);
+        }
+        status
+    }
+
+    /// Follows the last good plan. Without one, it holds the last control, or else the reference.
+    pub fn fall_back(&mut self, ws: &mut Workspace, period: Option<f64>, status: Status) -> Status {
+        let l = ws.qp.layout;
+        self.age = self.age.map(|age| age + period.unwrap_or(1.0));
+        if let Some(age) = self.age {
+            let stage = ((age + 1e-9) as usize).min(l.horizon - 1);
+            self.control
+                .copy_from_slice(&flat(&self.good.point.z)[stage * l.pz() + l.px()..][..l.nu]);
+        } else if !self.has_control {
+            let reference = ws.stages.references().1.iter();
+            self.control
+                .iter_mut()
+                .zip(reference)
+                .for_each(|(u, r)| *u = if r.is_finite() { *r } else { 0.0 });
+        }
+        ws.stages.clip_control(&mut self.control);
+        (self.last, self.has_control) = (Last::Failed, true);
+        status
+    }
+}
