@@ -1,4 +1,4 @@
-"""The Rust core. Only `DiffMPC` and `Solution` are public."""
+"""The Rust core. Only `DiffMPC`, `Runner` and `Solution` are public."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, final
@@ -16,6 +16,7 @@ __all__ = [
     "DiffMPC",
     "Dynamics",
     "Loss",
+    "Runner",
     "Solution",
     "__version__",
     "instruction_set",
@@ -92,6 +93,7 @@ class DiffMPC:
     def model(self) -> Model: ...
     @property
     def horizon(self) -> int: ...
+    def _portable(self) -> dict[str, Any]: ...
     @property
     def _outputs(self) -> int: ...
     @property
@@ -142,6 +144,41 @@ class Solution:
     ) -> Pullback:
         """Pull cotangents of the planned states and controls back to the inputs."""
     def _check(self) -> None: ...
+
+@final
+class Runner:
+    """A controller with memory, for your own loop. It never raises for a solve."""
+
+    _dt: float | None
+    def __new__(
+        cls,
+        mpc: DiffMPC,
+        max_iterations: int | None = None,
+        time_limit: float | None = None,
+        *,
+        dt: float | None = None,
+    ) -> Runner: ...
+    def step(
+        self,
+        x: ArrayLike,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        *,
+        y_ref: ArrayLike | None = None,
+    ) -> Array:
+        """The control for the measured state `x`: finite, and within the hard bounds."""
+    def reset(self, u_prev: ArrayLike | None = None) -> None:
+        """Forget all steps."""
+    @property
+    def status(self) -> str | None:
+        """How the last step ended: as a `Solution`'s status, or "time_limit"."""
+    @property
+    def mpc(self) -> DiffMPC: ...
+    @property
+    def _limits(self) -> tuple[int | None, float | None]: ...
+    def _check(self) -> None: ...
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]: ...
 
 @final
 class Dynamics:

@@ -28,8 +28,8 @@ from ._closed_loop import (
     is_trajectory,
     quadrotor_state,
 )
-from ._controller import at_period
-from ._core import DiffMPC, Solution
+from ._controller import check_last_step, set_period
+from ._core import DiffMPC, Runner
 from ._problem import ControlBounds, Model
 from ._support import Array, SolveError, check
 
@@ -199,6 +199,7 @@ class Controller:
     """
 
     _updated_at = -math.inf
+    _runner: Runner | None = None
 
     def __init__(self, mpc: DiffMPC, vehicle: Vehicle, trajectory: Any = None) -> None:
         self.mpc, self._body = check.instance("mpc", mpc, DiffMPC), _multirotor(vehicle)
@@ -213,12 +214,9 @@ class Controller:
         self._reference = as_state_reference(trajectory, QUADROTOR_STATES)
         self._ahead = mpc.model.dt * np.arange(mpc.horizon + 1)
         self.failures: list[tuple[float, Exception]] = []
-        self._restart()
 
-    def _restart(self) -> None:
-        self._plan: Solution | None = None
-        self._planned_at = self._updated_at = -math.inf
-        self._thrusts: Array | None = None
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_runner": None}
 
     def _preview(self, t: float, flat: Mapping[str, Any]) -> Array:
         if self._reference is not None:
@@ -236,19 +234,18 @@ class Controller:
     def update(
         self, t: float, state: Mapping[str, Any], flat_output: Mapping[str, Any]
     ) -> dict[str, Any]:
-        if t < max(self._planned_at, self._updated_at):
-            self._restart()
+        runner = self._runner
+        if runner is None or runner.mpc is not self.mpc or t < self._updated_at:
+            runner = self._runner = Runner(self.mpc)
         x, x_ref, hover = _from_rotorpy(state), self._preview(t, flat_output), _hover(self._body)
         # Of `q` and `−q`, take the reference that is nearer to the vehicle.
         x_ref[:, 6:10] *= np.where(x_ref[:, 6:10] @ x[6:10] < 0, -1, 1)[:, None]
         period, self._updated_at = t - self._updated_at, t
-        mpc = at_period(self.mpc, period) if 0 < period < math.inf else self.mpc
+        set_period(runner, period if 0 < period < math.inf else None)
+        thrusts = runner.step(x, x_ref, hover)
         try:
-            self._plan, self._planned_at = (
-                mpc.solve(x, x_ref, hover, self._thrusts, self._plan),
-                t,
-            )
-        except (SolveError, ValueError) as error:
+            check_last_step(runner)
+        except SolveError as error:
             if not self.failures:
                 warnings.warn(
                     f"at {t:.3f} s the solve failed, so the last plan is flown: {error}",
@@ -257,10 +254,7 @@ class Controller:
                 )
             self.failures.append((t, error))
         usable = np.isfinite(x).all() and x[6:10].any()
-        if self._plan is None:
-            return self._commands(hover, x if usable else x_ref[0])
-        stage = min(int((t - self._planned_at) / self.mpc.model.dt + 1e-9), self.mpc.horizon - 1)
-        return self._commands(self._plan.u[stage], x if usable else self._plan.x[stage])
+        return self._commands(thrusts, x if usable else np.eye(13)[6])
 
     def _commands(self, thrusts: Array, x: Array) -> dict[str, Any]:
         """The command in each of RotorPy's control abstractions.
@@ -269,7 +263,7 @@ class Controller:
         which those loops give the planned thrust and moment. `cmd_acc` and `cmd_v` leave the
         heading to RotorPy.
         """
-        self._thrusts, body, rates = thrusts, self._body, x[10:]
+        body, rates = self._body, x[10:]
         total, *moment = body.f_to_TM @ thrusts
         spin = np.linalg.solve(body.inertia, moment)
         gyroscopic = np.linalg.solve(body.inertia, np.cross(rates, body.inertia @ rates))

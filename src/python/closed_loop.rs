@@ -9,6 +9,7 @@ use super::arrays::{self, Prepared, optional_slice};
 use super::controller::DiffMPC;
 use super::errors::{advised, interrupt, released};
 use super::helper;
+use super::runner::PlainLimits;
 use crate::closed_loop::{self, Actuators, ClosedLoop, Logged, Observer, Plant, Table, Task, Term};
 use crate::error::{Error, Result};
 use crate::expr::{Evaluator, Function};
@@ -128,7 +129,6 @@ pub struct SampledTask<'py> {
     steps: usize,
     x_ref: (Prepared<'py>, [usize; 2]),
     u_ref: (Prepared<'py>, [usize; 2]),
-    steps_are_stages: bool,
     schedules: Vec<(usize, usize, Prepared<'py>)>,
 }
 
@@ -146,7 +146,6 @@ impl SampledTask<'_> {
             steps: self.steps,
             x_ref: Table { rows: self.x_ref.0.as_slice()?, strides: self.x_ref.1 },
             u_ref: Table { rows: self.u_ref.0.as_slice()?, strides: self.u_ref.1 },
-            steps_are_stages: self.steps_are_stages,
             schedules,
         })
     }
@@ -166,6 +165,7 @@ pub struct Source<'py> {
     log: Option<[Prepared<'py>; 3]>,
     foreign: Option<Py<PyAny>>,
     follow: Option<Py<Dynamics>>,
+    limits: Option<PlainLimits>,
 }
 
 /// The Python class `SampledPlant`.
@@ -240,11 +240,12 @@ pub fn run<'py>(
         }
         None => None,
     };
+    let limits = source.limits.map(super::runner::limits);
     let mut foreign = source.foreign.as_ref().map(Foreign);
     let (run, failure) = released(py, || {
         let observer =
             foreign.as_mut().map(|f| f as &mut dyn Observer).or(log.as_mut().map(|l| l as _));
-        ClosedLoop { controller, task, plant, terms: &borrowed, hessian }
+        ClosedLoop { controller, task, plant, terms: &borrowed, hessian, limits }
             .run(observer, &mut interrupt(poll.as_ref()))
     })?;
     let failure = match failure.map(|error| advised(py, error, run.advice)) {

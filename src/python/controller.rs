@@ -13,7 +13,7 @@ use super::{arrays, helper};
 use crate::controller::{Controller, Request};
 use crate::error::Error;
 
-type Object<'py> = Bound<'py, PyAny>;
+pub(super) type Object<'py> = Bound<'py, PyAny>;
 
 /// A model predictive controller whose solutions can be differentiated.
 ///
@@ -30,8 +30,32 @@ impl DiffMPC {
         Self { inner, description: Arc::clone(&self.description) }
     }
 
+    /// From `x_ref`, `u_ref` and `y_ref`, the two references that the core reads.
+    pub(super) fn references(
+        &self,
+        py: Python,
+        [x_ref, u_ref, y_ref]: [Option<&Object>; 3],
+    ) -> PyResult<[Option<Vec<f64>>; 2]> {
+        let problem = &self.inner.program().problem;
+        let (states, controls) = (&problem.model.state_names, &problem.model.control_names);
+        let horizon = problem.horizon;
+        let x_ref =
+            x_ref.map(|v| arrays::reference("x_ref", v, horizon + 1, states)).transpose()?;
+        let x_ref = match (problem.outputs, y_ref) {
+            (0, None) => x_ref,
+            _ => {
+                let x_ref = x_ref.map(|rows| PyArray1::from_vec(py, rows));
+                let sizes = (horizon + 1, states.len(), problem.outputs);
+                let joined = helper(py, "with_outputs")?.call1((x_ref, y_ref, sizes))?;
+                Some(arrays::vector("y_ref", &joined, (horizon + 1) * problem.references())?)
+            }
+        };
+        let u_ref = u_ref.map(|v| arrays::reference("u_ref", v, horizon, controls)).transpose()?;
+        Ok([x_ref, u_ref])
+    }
+
     /// The controller with the named parameters changed. If `complete`, all tunable ones are due.
-    fn with_named(&self, named: &Object, complete: bool) -> PyResult<Controller> {
+    pub(super) fn with_named(&self, named: &Object, complete: bool) -> PyResult<Controller> {
         let py = named.py();
         let values =
             self._description(py)?.call_method1("merged", (self._values(py), named, complete))?;
@@ -81,18 +105,7 @@ impl DiffMPC {
         let (states, controls) = (&problem.model.state_names, &problem.model.control_names);
         let horizon = problem.horizon;
         let x0 = arrays::named("x0", x0, states)?;
-        let x_ref =
-            x_ref.map(|v| arrays::reference("x_ref", v, horizon + 1, states)).transpose()?;
-        let x_ref = match (problem.outputs, y_ref) {
-            (0, None) => x_ref,
-            _ => {
-                let x_ref = x_ref.map(|rows| PyArray1::from_vec(py, rows));
-                let sizes = (horizon + 1, states.len(), problem.outputs);
-                let joined = helper(py, "with_outputs")?.call1((x_ref, y_ref, sizes))?;
-                Some(arrays::vector("y_ref", &joined, (horizon + 1) * problem.references())?)
-            }
-        };
-        let u_ref = u_ref.map(|v| arrays::reference("u_ref", v, horizon, controls)).transpose()?;
+        let [x_ref, u_ref] = self.references(py, [x_ref, u_ref, y_ref])?;
         let u_prev = u_prev.map(|v| arrays::named("u_prev", v, controls)).transpose()?;
         let changed = parameters.map(|named| self.with_named(named, false)).transpose()?;
         let earlier = warm_start.and_then(|given| given.cast::<Solution>().ok());
@@ -196,6 +209,10 @@ impl DiffMPC {
     fn _from_json(py: Python, text: &[u8]) -> PyResult<Self> {
         let inner = released(py, || Controller::from_json(text))?;
         Ok(Self { inner, description: PyOnceLock::new().into() })
+    }
+
+    fn _portable(&self, py: Python) -> PyResult<crate::program::Portable> {
+        released(py, || self.inner.program().portable())
     }
 
     fn _at_period(&self, period: f64) -> Self {

@@ -5,6 +5,7 @@ mod batch;
 mod closed_loop;
 mod controller;
 mod errors;
+mod runner;
 mod solution;
 
 use pyo3::prelude::*;
@@ -26,6 +27,7 @@ fn instruction_set() -> &'static str {
 #[pymodule]
 fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<controller::DiffMPC>()?;
+    module.add_class::<runner::Runner>()?;
     module.add_class::<solution::Solution>()?;
     module.add_class::<closed_loop::Dynamics>()?;
     module.add_class::<closed_loop::Loss>()?;

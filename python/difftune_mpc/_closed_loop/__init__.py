@@ -32,7 +32,7 @@ from .specs import (
     listed_specs,
     with_specs,
 )
-from .task import SampledTask, Task
+from .task import SampledTask, Task, sample_task
 from .trials import Trials, is_several, listed_plants, listed_tasks
 
 __all__ = [
@@ -86,6 +86,7 @@ __all__ = [
     "run_all",
     "run_from_plain",
     "run_to_plain",
+    "sample_task",
     "settings_of_plant",
     "table_of",
     "towards_model",

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core import DiffMPC
+from .._controller import unwrapped
+from .._core import DiffMPC, Runner
 from .._problem import Model
 from .._support import Array, Table, Tabular, check
 from .figures import draw_assessment
@@ -121,7 +122,7 @@ class Assessment(Tabular):
 
 
 def assess(
-    mpc: DiffMPC,
+    mpc: DiffMPC | Runner,
     tasks: Task | Sequence[Task],
     loss: TrackingLoss | Loss | None = None,
     plant: Any = None,
@@ -134,9 +135,11 @@ def assess(
     With another `seed` than tuning had, the plants and their noise are new to the controller.
     """
     seed, specs = check.integer("seed", seed, least=0), listed_specs(require)
-    tasks = listed_tasks(tasks)
-    trials = Trials.of(mpc, tasks, loss, listed_plants(plant, samples, seed), None, seed)
+    tasks, (mpc, limits) = listed_tasks(tasks), unwrapped(mpc)
+    trials = Trials.of(mpc, tasks, loss, listed_plants(plant, samples, seed), None, seed, limits)
     central = trials
     if isinstance(plant, Plant) and is_several(plant):
-        central = Trials.of(mpc, tasks, loss, [plant._at(itertools.repeat(0.5))], None, seed)
+        central = Trials.of(
+            mpc, tasks, loss, [plant._at(itertools.repeat(0.5))], None, seed, limits
+        )
     return Assessment(trials, central, specs, run_all(with_specs(trials.jobs, specs), None))

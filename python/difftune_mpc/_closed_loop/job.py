@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._controller import at_period
+from .._controller import Limits, at_period
 from .._core import DiffMPC, Dynamics
 from .._core import Loss as CompiledLoss
 from .._core import run as run_loop
@@ -69,6 +69,8 @@ class Job(NamedTuple):
     log: tuple[Array, Array, Array] | None = None
     # What error messages call it.
     name: str = ""
+    # Those of a `Runner`.
+    limits: Limits | None = None
 
 
 class Source(NamedTuple):
@@ -80,6 +82,7 @@ class Source(NamedTuple):
     log: tuple[Array, Array, Array] | None
     foreign: Guarded | None
     follow: Dynamics | None
+    limits: Limits | None
 
 
 _compiled = functools.lru_cache(maxsize=64)(CompiledLoss)
@@ -112,7 +115,7 @@ def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
     references = (job.mpc.horizon + 1) * task.x_ref[0].shape[1]
     follow = compiled_dynamics(task.follow, (model.nx, 0, references)) if task.follow else None
     dynamics = compiled_dynamics(plant.step, plant.sizes)
-    source = Source(dynamics, plant, noise, job.log, foreign, follow)
+    source = Source(dynamics, plant, noise, job.log, foreign, follow, job.limits)
     terms = [
         (_compiled(term.function, (model.nx, model.nu, term.parameters.shape[1])), term)
         for term in (Term(job.loss.function), *job.terms)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from types import EllipsisType
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._controller import checked_hessian
-from .._core import DiffMPC
+from .._controller import checked_hessian, unwrapped
+from .._core import DiffMPC, Runner
 from .._problem import Model
 from .._support import Array, check
 from .job import Job, run
@@ -29,11 +30,11 @@ def _rollout(job: Job, gradient: bool, hessian: str) -> Rollout:
 
 
 def rollout(
-    mpc: DiffMPC,
+    mpc: DiffMPC | Runner,
     task: Task,
     loss: TrackingLoss | Loss | None = None,
     plant: Any = None,
-    gradient: bool = True,
+    gradient: bool | EllipsisType = ...,
     hessian: str = "exact",
     *,
     seed: int = 0,
@@ -44,9 +45,13 @@ def rollout(
     The plant is the controller's model at its declared values, a `Plant`, another `Model`, or a
     simulator: any object with `reset(x0, seed)` and `step(u)` that return the state. A simulator's
     gradient passes through the `Plant` that it is `like`, and else through the controller's model.
+
+    There is a `gradient` by default, but none for a `Runner`, which runs afresh with its limits.
     """
     seed = check.integer("seed", seed, least=0)
-    return _rollout(job_for(mpc, task, loss, plant, like)._replace(seed=seed), gradient, hessian)
+    mpc, limits = unwrapped(mpc)
+    job = job_for(mpc, task, loss, plant, like)._replace(seed=seed, limits=limits)
+    return _rollout(job, limits is None if gradient is ... else bool(gradient), hessian)
 
 
 def replay(

@@ -33,6 +33,7 @@ class SampledTask(NamedTuple):
     period: float
     x_ref: Table
     u_ref: Table
+    # Part of the fingerprint in checkpoints.
     steps_are_stages: bool
     # Where a parameter starts among the controller's values, its size, and a row for each step.
     schedules: list[tuple[int, int, Array]]

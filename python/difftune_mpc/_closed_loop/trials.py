@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from .._controller import outputs_of
+from .._controller import Limits, outputs_of
 from .._core import DiffMPC
 from .._problem import Model, plain_step
 from .._support import check
@@ -91,6 +91,7 @@ class Trials(NamedTuple):
         plants: Sequence[Any],
         like: Any,
         seed: int,
+        limits: Limits | None = None,
     ) -> Trials:
         jobs: list[Job] = []
         mixed = not all(map(_is_native, plants))
@@ -98,7 +99,7 @@ class Trials(NamedTuple):
             for i, task in enumerate(tasks):
                 job = job_for(mpc, task, loss, plant, None if mixed and _is_native(plant) else like)
                 name = f"task {i}" + f" on plant {j}" * (len(plants) > 1)
-                jobs.append(job._replace(seed=seed + len(jobs), name=name))
+                jobs.append(job._replace(seed=seed + len(jobs), name=name, limits=limits))
         return cls(jobs, [plant for plant in plants for _ in tasks], len(tasks))
 
     def fingerprints(self, like: Any) -> dict[str, Any]:

@@ -1,16 +1,21 @@
 """What `DiffMPC` does in Python: batches, derivatives and saving."""
 
 from .access import (
+    Limits,
     at_period,
+    check_last_step,
     controller_html,
     description_of,
     from_json,
     outputs_of,
+    portable_of,
+    set_period,
     to_json,
+    unwrapped,
     values_of,
     wraps_of,
 )
-from .arguments import check_outputs, guess_of_plan, with_outputs
+from .arguments import check_outputs, guess_of_plan, runner_settings, with_outputs
 from .batch import BatchSolution, solve_batch
 from .derivatives import Jacobian, Pullback, checked_hessian
 from .layer import Layer
@@ -21,9 +26,11 @@ __all__ = [
     "BatchSolution",
     "Jacobian",
     "Layer",
+    "Limits",
     "Projection",
     "Pullback",
     "at_period",
+    "check_last_step",
     "check_outputs",
     "check_replaceable",
     "checked_hessian",
@@ -33,10 +40,14 @@ __all__ = [
     "guess_of_plan",
     "load_controller",
     "outputs_of",
+    "portable_of",
+    "runner_settings",
     "save_controller",
+    "set_period",
     "solve_batch",
     "to_json",
     "unpickle_controller",
+    "unwrapped",
     "values_of",
     "with_outputs",
     "wraps_of",

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
-from .._core import DiffMPC
+from typing import Any
+
+from .._core import DiffMPC, Runner
 from .._problem import Description
 from .._support import Array, Table, Wraps
+
+# Iterations and seconds.
+Limits = tuple[int | None, float | None]
 
 
 def description_of(mpc: DiffMPC) -> Description:
@@ -43,3 +48,24 @@ def wraps_of(mpc: DiffMPC) -> Wraps:
 def outputs_of(mpc: DiffMPC) -> int:
     """How many outputs the cost tracks."""
     return mpc._outputs
+
+
+def portable_of(mpc: DiffMPC) -> dict[str, Any]:
+    """The problem as straight-line functions, with the fields of the crate's `Portable`."""
+    return mpc._portable()
+
+
+def unwrapped(controller: DiffMPC | Runner) -> tuple[DiffMPC, Limits | None]:
+    """The controller, and the limits on a solve if it is a `Runner`."""
+    if isinstance(controller, Runner):
+        return controller.mpc, controller._limits
+    return controller, None
+
+
+def set_period(runner: Runner, period: float | None) -> None:
+    runner._dt = period
+
+
+def check_last_step(runner: Runner) -> None:
+    """Raises the `SolveError` of the last step, if it has one."""
+    runner._check()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core import DiffMPC
 from .._support import Array, check
 
 
@@ -19,7 +20,7 @@ def check_outputs(count: int, has_y_ref: bool, x_ref: Array | None) -> None:
 
 def _rows(name: str, given: Any, rows: int, size: int, names: Sequence[str] = ()) -> Array:
     """One point or a row for each stage, as rows."""
-    array = check.finite(name, given, names)
+    array = check.floats(name, given, names)
     if array.size == size and check.as_vector(array).ndim == 1:
         return np.tile(array.reshape(-1), (rows, 1))
     if array.shape == (rows, size) or (array.shape == (rows,) and size == 1):
@@ -38,6 +39,20 @@ def with_outputs(x_ref: Array | None, y_ref: Any, sizes: tuple[int, int, int]) -
     rows[:, :nx] = 0.0 if x_ref is None else x_ref.reshape(-1, nx)
     rows[:, nx:] = 0.0 if y_ref is None else _rows("y_ref", y_ref, stages, ny)
     return rows.reshape(-1)
+
+
+def runner_settings(mpc: Any, iterations: Any, seconds: Any, dt: Any) -> tuple[Any, ...]:
+    limits = (
+        None
+        if iterations is None
+        else check.integer("max_iterations", iterations, limit="iterations"),
+        None if seconds is None else check.positive("time_limit", seconds),
+    )
+    return (
+        check.instance("mpc", mpc, DiffMPC),
+        limits,
+        None if dt is None else check.positive("dt", dt),
+    )
 
 
 def guess_of_plan(

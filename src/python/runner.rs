@@ -1,0 +1,123 @@
+//! The class `Runner`.
+
+use std::time::Duration;
+
+use numpy::PyArray1;
+use pyo3::prelude::*;
+
+use super::controller::{DiffMPC, Object};
+use super::errors::{advised, released};
+use super::{arrays, helper};
+use crate::controller::{Pilot, copy_reference};
+use crate::error::Status;
+use crate::sqp::{Limits, Workspace};
+
+/// The limits as Python has them: iterations and seconds.
+pub type PlainLimits = (Option<usize>, Option<f64>);
+
+pub fn limits((iterations, seconds): PlainLimits) -> Limits {
+    Limits { iterations, time: seconds.and_then(|s| Duration::try_from_secs_f64(s).ok()) }
+}
+
+/// A controller with memory, for your own loop.
+///
+/// A solve stops at `max_iterations`, or in the first iteration to end after `time_limit` seconds,
+/// with its best plan. After a failure the last good plan is followed. The control is always finite
+/// and within the hard `ControlBounds`. Give the control period as `dt`, if it is not the model's.
+#[pyclass(module = "difftune_mpc")]
+pub struct Runner {
+    /// The controller.
+    #[pyo3(get)]
+    mpc: Py<DiffMPC>,
+    #[pyo3(get)]
+    _limits: PlainLimits,
+    #[pyo3(get, set)]
+    _dt: Option<f64>,
+    workspace: Box<Workspace>,
+    pilot: Box<Pilot>,
+    outcome: Option<Status>,
+}
+
+#[pymethods]
+impl Runner {
+    #[new]
+    #[pyo3(signature = (mpc, max_iterations=None, time_limit=None, *, dt=None))]
+    fn new(
+        mpc: &Object,
+        max_iterations: Option<&Object>,
+        time_limit: Option<&Object>,
+        dt: Option<&Object>,
+    ) -> PyResult<Self> {
+        let checked =
+            helper(mpc.py(), "runner_settings")?.call1((mpc, max_iterations, time_limit, dt))?;
+        let (mpc, plain, dt): (Py<DiffMPC>, PlainLimits, Option<f64>) = checked.extract()?;
+        let workspace = Box::new(mpc.get().inner.new_workspace()?);
+        let pilot = Pilot::new(workspace.qp.layout, Some(limits(plain))).into();
+        Ok(Self { mpc, _limits: plain, _dt: dt, workspace, pilot, outcome: None })
+    }
+
+    /// The control for the measured state `x`. The other arguments are those of `DiffMPC.solve`.
+    #[pyo3(signature = (x, x_ref=None, u_ref=None, parameters=None, *, y_ref=None))]
+    fn step<'py>(
+        &mut self,
+        x: &Object<'py>,
+        x_ref: Option<&Object>,
+        u_ref: Option<&Object>,
+        parameters: Option<&Object>,
+        y_ref: Option<&Object>,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let (py, mpc) = (x.py(), self.mpc.get());
+        let problem = &mpc.inner.program().problem;
+        let x = arrays::named("x", x, &problem.model.state_names)?;
+        let [x_ref, u_ref] = mpc.references(py, [x_ref, u_ref, y_ref])?;
+        let changed = parameters.map(|named| mpc.with_named(named, false)).transpose()?;
+        let (ws, pilot, period) =
+            (&mut self.workspace, &mut self.pilot, self._dt.map(|dt| dt / problem.model.dt));
+        self.outcome = Some(released(py, || {
+            ws.stages.set_period(period.unwrap_or(1.0));
+            ws.set_values(changed.as_ref().unwrap_or(&mpc.inner).values())?;
+            let (states, controls) = ws.stages.references();
+            copy_reference(x_ref.as_deref(), states);
+            copy_reference(u_ref.as_deref(), &mut controls[..problem.horizon * problem.model.nu()]);
+            Ok(pilot.step(ws, &x, period, None))
+        })?);
+        Ok(PyArray1::from_slice(py, &self.pilot.control))
+    }
+
+    /// Forget all steps. `u_prev` is the control that is being applied, if there is one.
+    #[pyo3(signature = (u_prev=None))]
+    fn reset(&mut self, u_prev: Option<&Object>) -> PyResult<()> {
+        let controls = &self.mpc.get().inner.program().problem.model.control_names;
+        let u_prev = u_prev.map(|u| arrays::named("u_prev", u, controls)).transpose()?;
+        crate::error::ensure_finite("u_prev", u_prev.as_deref().unwrap_or(&[]))?;
+        self.pilot.reset(u_prev.as_deref());
+        self.outcome = None;
+        Ok(())
+    }
+
+    /// How the last step ended: as a `Solution`'s status, or "time_limit". `None` before the first.
+    #[getter]
+    fn status(&self) -> Option<&'static str> {
+        let most = self._limits.0.unwrap_or(self.mpc.get().inner.program().problem.max_iterations);
+        let early = self._limits.1.is_some() && self.workspace.iterations < most;
+        let name =
+            |s: &Status| if *s == Status::MaxIterations && early { "time_limit" } else { s.name() };
+        self.outcome.as_ref().map(name)
+    }
+
+    /// Raises what `solve` would have for the last step.
+    fn _check(&self, py: Python) -> PyResult<()> {
+        let result = self.outcome.clone().map_or(Ok(()), |status| status.into_result(None));
+        result.map_err(|error| advised(py, error, None))
+    }
+
+    /// A copy has the settings, and starts afresh.
+    fn __getnewargs_ex__<'py>(&self, py: Python<'py>) -> PyResult<Object<'py>> {
+        let keywords = std::collections::HashMap::from([("dt", self._dt)]);
+        Ok(((&self.mpc, self._limits.0, self._limits.1), keywords).into_pyobject(py)?.into_any())
+    }
+
+    fn __repr__(&self) -> String {
+        format!("<Runner: {}>", self.status().unwrap_or("not started"))
+    }
+}
