@@ -1,0 +1,42 @@
+#include <math.h>
+#include <string.h>
+
+#include "mpc.h"
+
+typedef mpc_real real;
+enum { T = MPC_HORIZON, NX = MPC_PLAN_STATES, NU = MPC_NU, NZ = NX + NU, ROWS = MPC_ROWS };
+
+#if MPC_SINGLE
+#define MATH(name) name##f
+#define BY_PRECISION(single, twice) ((real)(single))
+#else
+#define MATH(name) name
+#define BY_PRECISION(single, twice) (twice)
+#endif
+#define REAL(value) ((real)(value))
+/* The comparison is signed, so that a count of 0 raises no warning. */
+#define EACH(i, count) for (int i = 0; i < (int)(count); i++)
+
+#if defined(__GNUC__) && __GNUC__ >= 8 && !defined(__OPTIMIZE_SIZE__)
+#define UNROLLED _Pragma("GCC unroll 16")
+#else
+#define UNROLLED
+#endif
+
+static real absolute(real a) { return MATH(fabs)(a); }
+/* These two pass over a NaN in b. */
+static real larger(real a, real b) { return b > a ? b : a; }
+static real smaller(real a, real b) { return b < a ? b : a; }
+
+static int all_finite(const real *values, int count) {
+    int finite = 1;
+    EACH(i, count) finite &= isfinite(values[i]) != 0;
+    return finite;
+}
+
+/* The product of two vectors of states. */
+static inline real dot(const real *a, const real *b) {
+    real sum = a[0] * b[0];
+    UNROLLED for (int i = 1; i < NX; i++) sum += a[i] * b[i];
+    return sum;
+}
