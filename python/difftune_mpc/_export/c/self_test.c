@@ -1,0 +1,42 @@
+/* Compile this with mpc.c and run it on the target. It solves from recorded inputs, and returns 0
+ * if the controls are those of the Python controller. Define MPC_NO_MAIN to call it yourself. */
+
+#include <math.h>
+
+#include "mpc.h"
+#include "records.h"
+
+/* Returns the number of the first step that is wrong, counted from 1, or 0. */
+int mpc_self_test(mpc_solver *solver);
+
+int mpc_self_test(mpc_solver *solver) {
+    mpc_real x[MPC_NX], u[MPC_NU];
+    mpc_reset(solver);
+    solver->period = recorded_period[0];
+    solver->has_previous = RECORDED_HAS_PREVIOUS;
+    for (int j = 0; j < MPC_NU; j++) solver->previous[j] = recorded_previous[j];
+    for (int k = 0; k < RECORDED_STEPS; k++) {
+        const mpc_real *const x_ref = recorded_x_ref + k * (MPC_HORIZON + 1) * MPC_REFERENCES;
+        const mpc_real *const u_ref = recorded_u_ref + k * MPC_HORIZON * MPC_NU;
+        if (mpc_solve(solver, recorded_x + k * MPC_NX, x_ref, u_ref, 0, u) != MPC_SOLVED) return k + 1;
+        for (int j = 0; j < MPC_NU; j++) {
+            const mpc_real error = u[j] - recorded_u[k * MPC_NU + j];
+            if (!(error <= recorded_slack[j] && -error <= recorded_slack[j])) return k + 1;
+        }
+    }
+    /* A compiler option such as -ffast-math would remove the guard against NaN. */
+    for (int i = 0; i < MPC_NX; i++) x[i] = (mpc_real)NAN;
+    return mpc_solve(solver, x, 0, 0, 1, u) == MPC_NOT_FINITE ? 0 : RECORDED_STEPS + 1;
+}
+
+#ifndef MPC_NO_MAIN
+#include <stdio.h>
+
+int main(void) {
+    static mpc_solver solver;
+    const int wrong = mpc_self_test(&solver);
+    if (wrong) printf("The self-test failed at step %d.\n", wrong);
+    else printf("The self-test passed.\n");
+    return wrong != 0;
+}
+#endif

@@ -1,0 +1,117 @@
+/* Sequential quadratic programming, with a line search on the cost plus weighted violations. */
+
+/* The share of the curvature of the dynamics and the rows, and the shift, in the order of trial. */
+static const real hessian_choices[][2] = {
+    {1, 0}, {REAL(0.7), 0},  {REAL(0.3), 0},  {0, 0},  {0, REAL(1e-4)},
+    {0, REAL(0.01)}, {0, 1}, {0, 100}, {0, 10000}};
+enum { GAUSS_NEWTON = 3, CHOICES = 9, HALVINGS = 16, RAISES = 3 };
+
+/* What the rows cost at the values of the residual, plus `alpha` times the step's change of them. */
+static real rows_merit(const mpc_solver *s, real alpha) {
+    real sum = 0;
+    EACH(t, T + 1) EACH(r, ROWS) {
+        const real g = s->residual.nu[t][r] + alpha * s->step.nu[t][r], *const own = s->prices[t][r];
+        if (g > 0) sum += g * (isfinite(own[0]) ? own[0] + own[1] * g / 2 : s->weights.nu[t][r]);
+    }
+    return sum;
+}
+
+static real merit(const mpc_solver *s) {
+    real sum = s->cost + rows_merit(s, 0);
+    EACH(t, T) EACH(i, NX) sum += s->weights.lam[t + 1][i] * absolute(s->residual.lam[t + 1][i]);
+    return sum;
+}
+
+/* Powell's rule: a weight rises at once, and falls slowly. */
+static void raise_weight(real *weight, real value) {
+    const real needed = REAL(1.5) * absolute(value);
+    *weight = larger(needed, (*weight + needed) / 2);
+}
+
+/* The share of the step to take, or 0 if none is better than the plan. */
+static real line_search(mpc_solver *s) {
+    real predicted = s->cost, start, alpha = 1;
+    EACH(t, T + 1) {
+        EACH(j, NZ) predicted += s->residual.z[t][j] * s->step.z[t][j];
+        EACH(i, t > 0 ? NX : 0) {
+            predicted += s->plan.lam[t][i] * s->residual.lam[t][i];
+            raise_weight(&s->weights.lam[t][i], s->plan.lam[t][i] + s->step.lam[t][i]);
+        }
+        EACH(r, ROWS) {
+            predicted -= s->plan.nu[t][r] * s->step.nu[t][r];
+            raise_weight(&s->weights.nu[t][r], s->centres[t][r]);
+            s->weights.nu[t][r] = smaller(s->weights.nu[t][r], linear_price(s, t, r));
+        }
+    }
+    start = merit(s);
+    predicted = smaller(0, predicted + rows_merit(s, 1) - start);
+    start += BY_PRECISION(2e-6, 1e-14) * absolute(start);
+    EACH(halving, HALVINGS) {
+        if (evaluate(s, alpha, 0) && merit(s) <= start + REAL(1e-4) * alpha * predicted) return alpha;
+        alpha /= 2;
+    }
+    return 0;
+}
+
+static void take_step(mpc_solver *s, real alpha) {
+    EACH(t, T + 1) {
+        EACH(j, NZ) s->plan.z[t][j] += alpha * s->step.z[t][j];
+        EACH(i, NX) s->plan.lam[t][i] += alpha * s->step.lam[t][i];
+        EACH(r, ROWS) s->plan.nu[t][r] += alpha * (s->centres[t][r] - s->plan.nu[t][r]);
+    }
+}
+
+/* Whether the QP's solution pays for a hard row instead of meeting it. */
+static int breaks_hard_row(const mpc_solver *s) {
+    int broken = 0;
+    EACH(t, T + 1) EACH(r, ROWS) broken |= s->pieces[t][r] == EXCEEDED && !isfinite(s->prices[t][r][0]);
+    return broken;
+}
+
+/* Solves the QP with the first convex Hessian from `choice` on, and says which. */
+static int find_step(mpc_solver *s, int choice) {
+    for (; choice < CHOICES; choice++) {
+        s->fade = hessian_choices[choice][0];
+        s->shift = hessian_choices[choice][1];
+        if (solve_qp(s)) break;
+    }
+    return choice;
+}
+
+/* Improves the plan until it has converged, or s->iterations has reached `most`. */
+static mpc_status descend(mpc_solver *s, int most) {
+    const int best = MPC_EXACT_HESSIAN ? 0 : GAUSS_NEWTON;
+    int first = best, raises = 0;
+    /* Small steps are taken on trust for as long as they shrink: the merit can refuse good ones. */
+    real last = INFINITY, trusted = s->is_warm ? REAL(0.3) : REAL(0.02);
+    memset(&s->weights, 0, sizeof s->weights);
+    s->hard_price = 0;
+    while (s->iterations < most) {
+        real size, alpha = 1;
+        int choice, converged;
+        if (!evaluate(s, 0, 1)) return MPC_NOT_FINITE;
+        measure_scales(s);
+        if (s->hard_price == 0) s->hard_price = 100 * MATH(sqrt)(1 + absolute(s->cost));
+        choice = find_step(s, first);
+        if (choice == CHOICES) return MPC_STALLED;
+        size = step_size(s) * (1 + s->shift);
+        s->iterations++;
+        /* Small steps that no longer shrink are rounding noise. */
+        converged = size <= MPC_TOLERANCE || (size >= REAL(0.8) * last && size <= 30 * MPC_TOLERANCE) ||
+                    (MPC_IS_QUADRATIC && s->iterations == most);
+        if (size < trusted && choice <= (s->is_warm ? GAUSS_NEWTON : best)) trusted = REAL(0.9) * size;
+        else if (!converged && !MPC_IS_QUADRATIC) alpha = line_search(s);
+        take_step(s, alpha);
+        if (converged || (alpha == 0 && first != best) || (alpha == 0 && !MPC_EXACT_HESSIAN)) {
+            if (!breaks_hard_row(s)) return converged || size <= 30 * MPC_TOLERANCE ? MPC_SOLVED : MPC_STALLED;
+            if (raises++ == RAISES) return MPC_INFEASIBLE;
+            s->hard_price *= 100;
+            size = INFINITY;
+            trusted = REAL(0.02);
+        }
+        /* After a short step the multipliers are poor, and with them the exact Hessian. */
+        first = alpha < REAL(0.1) ? GAUSS_NEWTON : best;
+        last = size;
+    }
+    return MPC_MAX_ITERATIONS;
+}
