@@ -19,8 +19,8 @@ from ._closed_loop import (
     rollout,
 )
 from ._controller import BatchSolution, Projection
-from ._core import DiffMPC, Solution, __version__
-from ._export import acados_weights
+from ._core import DiffMPC, Runner, Solution, __version__
+from ._export import acados_weights, export_c
 from ._logs import fit, read_log
 from ._problem import (
     Constraint,
@@ -69,6 +69,7 @@ __all__ = [
     "Range",
     "RateBounds",
     "Rollout",
+    "Runner",
     "Soft",
     "Solution",
     "SolveError",
@@ -83,6 +84,7 @@ __all__ = [
     "acados_weights",
     "assess",
     "check_gradient",
+    "export_c",
     "fit",
     "read_log",
     "replay",

@@ -16,7 +16,8 @@ from typing import Any
 from . import scenarios
 from ._closed_loop import assess, is_several
 from ._controller import check_replaceable
-from ._core import __version__
+from ._core import DiffMPC, __version__
+from ._export import export_c
 from ._support import PlantError, SolveError, write_atomically
 from ._tuning import TuningResult, tune
 
@@ -59,8 +60,15 @@ def _parser() -> argparse.ArgumentParser:
     own.add_argument(
         "--checkpoint", type=Path, metavar="PATH", help="save each episode here, and resume from it"
     )
+    export = commands.add_parser("export", help="write a saved controller as C")
+    export.add_argument(
+        "file", type=Path, metavar="FILE", help="a controller, such as FILE.mpc.json"
+    )
+    export.add_argument("--name", default="mpc", help="the files' name and prefix (default: mpc)")
+    export.add_argument("--precision", choices=["double", "float"], default="double")
     for command in (demo, own):
         command.add_argument("--episodes", type=int, metavar="N", help="how many (default: 20)")
+    for command in (demo, own, export):
         command.add_argument(
             "--output",
             type=Path,
@@ -113,6 +121,10 @@ def _history(result: TuningResult) -> bytes:
 
 
 def _run(options: argparse.Namespace) -> int:
+    if options.command == "export":
+        mpc = DiffMPC.load(options.file)
+        print("Saved", *export_c(mpc, options.output, options.name, options.precision))
+        return 0
     own = options.command == "tune"
     if own:
         name, problem = (

@@ -1,0 +1,123 @@
+"""A controller as C99: the solver in `c/`, around the generated problem."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import warnings
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+
+from .._closed_loop import Task
+from .._controller import values_of
+from .._core import DiffMPC
+from .._support import PathLike, as_path, check, not_overwritten, write_atomically
+from .c_functions import array, number
+from .c_problem import Problem, identifier
+from .c_records import Records, against_float, records_for
+
+_STAMP = "/* Written by difftune-mpc, which replaces this file only while it is unchanged: {} */\n"
+
+
+def _source(name: str) -> str:
+    return resources.files(__package__).joinpath("c").joinpath(name).read_text("ascii")
+
+
+def _stamped(text: str) -> str:
+    return _STAMP.format(hashlib.sha256(text.encode()).hexdigest()[:12]) + text
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.exists():
+        text = path.read_text("utf-8", errors="replace") if path.is_file() else ""
+        if text != _stamped(text.partition("\n")[2]):
+            raise not_overwritten(f"{path} was not written by export_c, or has been edited since")
+
+
+def _records(mpc: DiffMPC, records: Records | None, single: bool) -> str:
+    nothing, nu = np.zeros((0, mpc.model.nu)), mpc.model.nu
+    x, x_ref, u_ref, u, u_prev, period, plans = records or Records(
+        nothing, nothing, nothing, nothing, None, 1.0, []
+    )
+    sizes = np.abs(np.vstack([np.zeros(nu), *(plan.u for plan in plans)])).max(axis=0)
+    arrays = {
+        "x": x,
+        "x_ref": x_ref,
+        "u_ref": u_ref,
+        "u": u,
+        "previous": np.zeros(nu) if u_prev is None else u_prev,
+        "period": [period],
+        "slack": (5e-3 if single else 1e-5) * (sizes + 0.01 * sizes.max() + 0.01),
+    }
+    return (
+        "enum "
+        f"{{ RECORDED_STEPS = {len(u)}, RECORDED_HAS_PREVIOUS = {int(u_prev is not None)} }};\n"
+    ) + "".join(
+        array("mpc_real", f"recorded_{name}", (number(v, single) for v in np.ravel(values)))
+        for name, values in arrays.items()
+    )
+
+
+def export_c(
+    mpc: DiffMPC,
+    folder: PathLike,
+    name: str = "mpc",
+    precision: str = "double",
+    *,
+    task: Task | None = None,
+) -> list[Path]:
+    """Write the controller as C99: `name.h`, `name.c` and the self-test `name_test.c`.
+
+    `name` is the prefix of all that they define, and `precision` is "double" or "float". The
+    self-test repeats the first steps of `task`, or of a small move that is made up.
+    """
+    check.instance("mpc", mpc, DiffMPC)
+    single = check.choice("precision", precision, ["double", "float"]) == "float"
+    prefix, folder = identifier(check.instance("name", name, str)), as_path("folder", folder)
+    # A header must not hide one of the C library's.
+    prefix += "_mpc" * (
+        prefix.lower() in ("math", "string", "strings", "stdio", "stddef", "features")
+    )
+    paths = [folder / f"{prefix}{ending}" for ending in (".h", ".c", "_test.c")]
+    for path in paths:
+        _check_replaceable(path)
+
+    problem = Problem(mpc, single)
+    records = records_for(mpc, None if task is None else check.instance("task", task, Task))
+    if records is None:
+        advice = "no made-up start could be solved, so the self-test has no steps; pass task="
+        warnings.warn(advice, RuntimeWarning, stacklevel=2)
+    constants = [v for _, v in problem.listings["write_values"]["constants"]]
+    if single and (cause := against_float(mpc, np.append(constants, values_of(mpc)), records)):
+        advice = f'float is likely too coarse for this controller: {cause}. Use precision="double"'
+        warnings.warn(advice, RuntimeWarning, stacklevel=2)
+
+    has_tables = any(listing["tables"] for listing in problem.listings.values())
+    parts = [
+        _source("basics.c"),
+        *[_source("tables.c")] * has_tables,
+        problem.data(),
+        problem.functions(),
+    ]
+    texts = [
+        _source("solver.h").replace('#include "sizes.h"\n', problem.header()),
+        "\n".join([*parts, *map(_source, ("stages.c", "qp.c", "sqp.c", "loop.c"))]),
+        _source("self_test.c").replace(
+            '#include "records.h"\n', "\n" + _records(mpc, records, single)
+        ),
+    ]
+    texts = [
+        re.sub(
+            r"\b(mpc|MPC)(?=_|\.[ch]\b)",
+            lambda m: prefix if m[1] == "mpc" else prefix.upper(),
+            text,
+        )
+        for text in texts
+    ]
+    texts[0] = "/*\n" + "".join(f" * {line}\n" for line in problem.comment()) + " */\n" + texts[0]
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, text in zip(paths, texts, strict=True):
+        write_atomically(path, _stamped(text).encode())
+    return paths
