@@ -1,0 +1,135 @@
+import runpy
+import subprocess
+from pathlib import Path
+
+import difftune_mpc as dm
+import numpy as np
+import pytest
+from compiled import STRICT, Compiled
+from difftune_mpc._cli import main
+from difftune_mpc._export import c_functions
+from independent import assert_close
+
+ACCURACY = {"double": 1e-5, "float": 2e-3}
+CART = dm.DiffMPC(
+    dm.systems.double_integrator(0.1), 6, dm.TrackingCost(4, 1), [dm.ControlBounds(0.1, 2)]
+)
+
+
+def follows(mpc, task, folder, precision="double", **options):
+    compiled = Compiled(mpc, folder, precision, task=task, **options)
+    wanted = dm.rollout(mpc, task, dm.TrackingLoss(), gradient=False).x
+    assert_close(compiled.loop(task), wanted, ACCURACY[precision])
+    assert not any(status for status, _ in compiled.statuses)
+
+
+@pytest.mark.parametrize("precision", ACCURACY)
+@pytest.mark.parametrize(
+    "name", ["double_integrator_1", "saturation_2", "unicycle_2", "quadrotor_1"]
+)
+def test_the_papers_scenarios(tmp_path, name, precision):
+    follows(*dm.scenarios.load(name)[:2], tmp_path, precision, optimise="-O0")
+
+
+@pytest.mark.parametrize("name", ["stirred_tank", "batch_reactor", "cart_pole"])
+def test_the_gallery(tmp_path, name):
+    names = runpy.run_path(str(Path(__file__).parents[1] / f"examples/gallery/{name}.py"))
+    follows(names["mpc"], names["task"], tmp_path, optimise="-O0")
+
+
+def random_problem(seed):
+    """With a table, an angle, rates, a stage-wise weight, and soft and nonlinear rows."""
+    rng = np.random.default_rng(seed)
+    nx, nu, horizon = rng.integers([2, 1, 3], [6, 4, 12])
+    A, B = 0.5 * rng.normal(size=(nx, nx)) - np.eye(nx), rng.normal(size=(nx, nu))
+    table, size = (
+        dm.Lookup(np.linspace(-4, 4, 9), 0.1 * rng.normal(size=9)),
+        dm.Parameter("size", 2.0, tune=False),
+    )
+    model = dm.Model.continuous(lambda x, u: A @ np.sin(x) + B @ u + table(x[1]), nx, nu, 0.1)
+    cost = dm.TrackingCost(
+        rng.uniform(1, 9, (horizon + 1, nx)), 0.2, rate=0.1, per_stage=True, angles=[0]
+    )
+    limits = [
+        dm.ControlBounds(-1.2, 1),
+        dm.RateBounds(-0.4, 0.4),
+        dm.Constraint(lambda x, u: u @ u, upper=size),
+    ]
+    limits += [dm.Constraint(lambda x, u: x[1], -0.3, 0.3, soft=dm.Soft(*rng.uniform(0, 3, 2)))]
+    goal = rng.normal(size=nx)
+    return dm.DiffMPC(model, horizon, cost, limits), dm.Task(
+        np.zeros(nx), lambda t: goal * np.cos(t), 40
+    )
+
+
+@pytest.mark.parametrize("precision", ACCURACY)
+@pytest.mark.parametrize("seed", range(6))
+def test_random_problems(tmp_path, seed, precision):
+    follows(*random_problem(seed), tmp_path, precision, optimise="-O0")
+
+
+def test_a_long_function_becomes_a_loop(tmp_path, monkeypatch):
+    monkeypatch.setattr(c_functions, "_LONGEST", 50)
+    follows(*random_problem(0), tmp_path)
+
+
+def test_failures_and_new_weights_are_as_in_a_runner(tmp_path):
+    limits = [dm.ControlBounds(0.1, 2), dm.StateBounds(upper={"v": 3})]
+    mpc = dm.DiffMPC(CART.model, 6, dm.TrackingCost(4, 1), limits)
+    compiled, runner = Compiled(mpc, tmp_path), dm.Runner(mpc.with_theta([9, 4, 1]))
+    compiled.set("parameter", 0, 9)
+    statuses = ["solved", "max_iterations", "infeasible", "stalled", "not_finite"]
+    for x, goal in [([np.nan, 0], 1), ([0, 0], 1), ([0, 9], 1), ([0, 0], np.nan), ([0.1, 0], 1)]:
+        status, u = compiled.solve(x, np.tile([goal, 0], (7, 1)))
+        np.testing.assert_allclose(u, runner.step(x, [goal, 0]))
+        assert statuses[status] == runner.status
+
+
+@pytest.mark.parametrize(
+    "compiler", ["cc -std=c99 -fsanitize=address,undefined -fno-sanitize-recover", "c++ -x c++ -O2"]
+)
+def test_two_controllers_with_wild_names_link_and_pass_their_self_tests(tmp_path, compiler):
+    wild = ["*/ x ??/", 'é\\\n"/*']
+    weights = [dm.Parameter(name, 1.0) for name in ("a b", "a_b")]
+    model = dm.Model.discrete(lambda x, u: [x[1], np.sin(x[0]) + u[0]], 2, 1, 1, state_names=wild)
+    first = dm.export_c(dm.DiffMPC(model, 1, dm.TrackingCost(weights, 1)), tmp_path, "2 fast*/")
+    second = dm.export_c(random_problem(1)[0], tmp_path, "int", "float")
+    for tested, other in ((first, second), (second, first)):
+        subprocess.run(
+            [*compiler.split(), *STRICT, *tested[1:], other[1], "-lm", "-o", tmp_path / "a"],
+            check=True,
+        )
+        subprocess.run([tmp_path / "a"], check=True)
+    symbols = subprocess.run(["nm", tmp_path / "a"], capture_output=True, text=True).stdout
+    assert "n2_fast_solve" in symbols
+
+
+def test_the_solver_has_no_memory_but_the_callers(tmp_path):
+    compiled = Compiled(random_problem(2)[0], tmp_path)
+    subprocess.run(["cc", "-O2", "-c", "mpc.c"], cwd=tmp_path, check=True)
+    listing = subprocess.run(["nm", "mpc.o"], cwd=tmp_path, capture_output=True, text=True).stdout
+    kinds = [line.split()[-2] for line in listing.splitlines()]
+    assert not set(kinds) & set("bBdDC") and "alloc" not in listing
+    stated = int((tmp_path / "mpc.h").read_text().split("up to ")[1].split()[0])
+    assert 0 <= stated - compiled.library.solver_size() < 200
+
+
+def test_only_its_own_unchanged_files_are_replaced(tmp_path):
+    CART.save(saved := tmp_path / "cart.mpc.json")
+    for _ in range(2):
+        assert main(["export", str(saved), "--output", str(tmp_path), "--precision", "float"]) == 0
+    header = (tmp_path / "mpc.h").read_text()
+    (tmp_path / "mpc.c").write_text(edited := (tmp_path / "mpc.c").read_text() + "/* mine */")
+    with pytest.raises(ValueError, match="not overwritten"):
+        dm.export_c(CART, tmp_path)
+    assert [(tmp_path / name).read_text() for name in ("mpc.h", "mpc.c")] == [header, edited]
+
+
+def test_what_cannot_be_exported_is_named(tmp_path):
+    stiff = dm.Model.continuous(lambda x, u: u - x, 1, 1, 0.1, "radau")
+    with pytest.raises(ValueError, match="implicit"):
+        dm.export_c(dm.DiffMPC(stiff, 3, dm.TrackingCost(1, 1)), tmp_path)
+    with pytest.warns(RuntimeWarning, match="float is likely too coarse"):
+        dm.export_c(
+            dm.DiffMPC(CART.model, 3, dm.TrackingCost([1e5, 1], 1e-6)), tmp_path, precision="float"
+        )
