@@ -102,7 +102,7 @@ impl Point {
 /// that the compiler unrolls the kernels.
 macro_rules! with_sizes {
     ($layout:expr, $make:expr) => {
-        with_sizes!(@ $layout, $make, (1 1) (2 1) (3 1) (4 1) (2 2) (3 2) (4 2) (5 2) (6 2) (6 3) (12 4) (13 4))
+        with_sizes!(@ $layout, $make, (1 1) (2 1) (3 1) (4 1) (2 2) (3 2) (4 2) (5 2) (6 2) (6 3) (8 4) (12 4) (13 4))
     };
     (@ $layout:expr, $make:expr, $(($nx:literal $nu:literal))*) => {
         match ($layout.nx, $layout.nu) {

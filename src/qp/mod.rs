@@ -12,6 +12,7 @@
 //! has the multiplier `linear + quadratic · s`.
 
 mod adjoint;
+mod central;
 mod certificate;
 mod data;
 #[cfg(all(test, feature = "dense"))]

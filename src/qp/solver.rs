@@ -1,8 +1,8 @@
 //! The QP solver's state, and its fast method for a good guess of the active set.
 //!
 //! That method is a primal-dual active-set iteration: solve with the guessed rows held, then flip
-//! every row that came out wrong. It mostly ends after one factorisation but can cycle, so `far`
-//! stands behind it.
+//! every row that came out wrong. It mostly ends after one factorisation but can cycle, so `central`
+//! and then `far` stand behind it.
 
 use super::kkt::Kkt;
 use super::riccati::Inertia;
@@ -32,6 +32,7 @@ pub enum Outcome {
 /// The most changes of the active set, and refinements on one set, before the fast method gives up.
 const CHANGES: usize = 10;
 const REFINEMENTS: usize = 4;
+const MANY_FLIPS: usize = 8;
 /// How much worse an unrefined step may be than the last one whose error was measured.
 const MARGIN: f64 = 100.0;
 /// How much larger the penalties are when rows leak: in a second try, and in extended precision.
@@ -44,6 +45,7 @@ pub struct Solver {
     pub patient: bool,
     /// How much larger the penalties are in `f64`.
     gain: f64,
+    before_flips: Vec<RowState>,
     pub scaling: Scaling,
     pub(super) tolerance: f64,
     /// The guess of the active set on entry, and the solution's on exit.
@@ -55,6 +57,7 @@ pub struct Solver {
     pub rows_yielded: bool,
     pub(super) correction: Point,
     pub(super) adjoint_left: Point,
+    pub(super) central: Vec<super::central::Row>,
     pub(super) far: super::far::Scratch,
     /// A factorisation, and the relative error of an unrefined step with it.
     first_error: (u64, f64),
@@ -68,6 +71,7 @@ impl Solver {
             kkt: Kkt::new(l),
             patient: true,
             gain: 1.0,
+            before_flips: vec![RowState::Inactive; l.stages() * l.rows],
             scaling: Scaling::new(l),
             tolerance,
             states: vec![RowState::Inactive; l.stages() * l.rows],
@@ -76,6 +80,7 @@ impl Solver {
             rows_yielded: false,
             correction: Point::zeros(l),
             adjoint_left: Point::zeros(l),
+            central: vec![Default::default(); l.stages() * l.rows],
             far: super::far::Scratch::new(l),
             first_error: (0, 1.0),
             adjoints_of: (0, vec![RowState::Inactive; l.stages() * l.rows]),
@@ -142,10 +147,10 @@ impl Solver {
         }
     }
 
-    /// Flips the rows whose value or multiplier contradicts their state. Returns whether any did,
+    /// Flips the rows whose value or multiplier contradicts their state. Returns how many did,
     /// and else whether every active row is met to within its allowance plus `slack`.
-    fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (bool, bool) {
-        let (mut changed, mut met) = (false, true);
+    fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (usize, bool) {
+        let (mut changed, mut met) = (0, true);
         for i in 0..self.states.len() {
             let (g, state) = (self.left.nu[i], self.states[i]);
             if state == RowState::Inactive && g <= 0.0 {
@@ -164,7 +169,7 @@ impl Solver {
                 RowState::Exceeded if g < -margin || linear.is_infinite() => RowState::Active,
                 unchanged => unchanged,
             };
-            changed |= self.states[i] != state;
+            changed += usize::from(self.states[i] != state);
             if state == RowState::Active && g.abs() > (self.tolerance + slack) * unit {
                 met &= g.abs() <= self.allowance(qp, i);
             }
@@ -178,16 +183,20 @@ impl Solver {
     /// iteration removes at no cost.
     pub fn solve_near(&mut self, qp: &Qp, point: &Point, base: &Point, refine: bool) -> Outcome {
         self.kkt.set_extended(false);
-        self.gain = 1.0;
+        // A nonlinear problem's rows are likely to leak again.
+        self.gain = if self.patient { 1.0 } else { self.gain };
         let (mut changes, mut refinements, mut first_size) = (0, 0, 0.0);
+        let mut flips = 0;
         while changes <= CHANGES {
             if refinements == 0 {
                 self.step.nu.fill(0.0);
                 self.left.nu.copy_from_slice(&base.nu);
             }
             self.load_rows(qp, &point.nu);
-            if self.kkt.factor(qp) != Inertia::Positive {
-                if self.gain > 1.0 && !self.kkt.is_extended() {
+            let inertia = self.kkt.factor(qp);
+            if inertia != Inertia::Positive {
+                let rounding = self.gain > 1.0 && (self.patient || inertia == Inertia::Singular);
+                if rounding && !self.kkt.is_extended() {
                     self.kkt.set_extended(true);
                     continue;
                 }
@@ -211,6 +220,8 @@ impl Solver {
             self.scaling.measure(qp, &point.z, &self.step.z);
             let size =
                 self.scaling.size(if refinements == 0 { &self.step.z } else { &self.correction.z });
+            self.before_flips.copy_from_slice(&self.states);
+            let leaks = changes >= 2 && !self.patient;
             let (changed, met) =
                 self.review_rows(qp, &point.nu, if refine { 0.0 } else { 1e-4 * size });
             let error = match refinements {
@@ -225,7 +236,16 @@ impl Solver {
                 }
                 _ => {}
             }
-            if changed {
+            if changed > 0 && leaks && refinements == 0 && self.gain == 1.0 {
+                // The flips may come from the leak alone.
+                self.states.copy_from_slice(&self.before_flips);
+                self.gain = SECOND_GAIN;
+            } else if changed > 0 {
+                // Many flips that don't get fewer are no convergence.
+                if changes >= 1 && changed > MANY_FLIPS && 4 * changed > 3 * flips {
+                    break;
+                }
+                flips = changed;
                 (changes, refinements) = (changes + 1, 0);
             } else if met && (!refine || error <= self.tolerance) {
                 return Outcome::Solved;
@@ -245,9 +265,11 @@ impl Solver {
 
     /// Solves the QP accurately, from any guess.
     pub fn solve(&mut self, qp: &Qp, point: &Point, base: &Point) -> Outcome {
-        match self.solve_near(qp, point, base, true) {
-            Outcome::Solved => Outcome::Solved,
-            _ => self.solve_far(qp, point, base),
+        let solved =
+            |solver: &mut Self| solver.solve_near(qp, point, base, true) == Outcome::Solved;
+        if solved(self) || (self.find_active_set(qp, point, base) && solved(self)) {
+            return Outcome::Solved;
         }
+        self.solve_far(qp, point, base)
     }
 }

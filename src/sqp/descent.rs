@@ -30,7 +30,6 @@ const GAUSS_NEWTON: usize = 3;
 impl Workspace {
     fn solve_qp(&mut self) -> Outcome {
         self.solver.states.copy_from_slice(&self.iterate.states);
-        self.solver.patient = self.stages.program.linear_quadratic;
         let (qp, point) = (&self.qp, &self.iterate.point);
         match self.stages.program.problem.qp_solver {
             #[cfg(feature = "osqp")]

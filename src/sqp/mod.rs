@@ -99,10 +99,12 @@ impl Workspace {
         let (stages, qp) = Stages::new(program);
         // Rounding puts a floor under the size of a step.
         let tolerance = program.problem.tolerance.max(1e-13);
+        let mut solver = qp::Solver::new(l, tolerance);
+        solver.patient = program.linear_quadratic;
         Self {
             stages,
             qp,
-            solver: qp::Solver::new(l, tolerance),
+            solver,
             iterate: Iterate::zeros(l),
             iterations: 0,
             linearised: false,
