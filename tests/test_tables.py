@@ -86,3 +86,15 @@ def test_a_table_is_saved_and_differentiated():
 def test_a_bad_table_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         dm.Lookup(*arguments)
+
+
+def test_a_wide_network_is_traced_saved_and_differentiated():
+    first, second = np.random.default_rng(1).normal(size=(2, 40, 2))
+
+    def step(x, u):
+        return x + 0.02 * (np.tanh(first @ x + u[0]) @ second)
+
+    model = pickle.loads(pickle.dumps(dm.Model.discrete(step, 2, 1, 1)))
+    np.testing.assert_allclose(model.step([1, 2], 3), step(np.array([1, 2]), [3]))
+    mpc = dm.DiffMPC(model, 5, dm.TrackingCost(1, 1))
+    assert dm.check_gradient(mpc, dm.Task([1, 0], [0, 0], 8)).error < 1e-6

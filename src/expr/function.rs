@@ -31,6 +31,8 @@ pub(crate) enum Node {
     Op(Op, Vec<usize>),
     /// Numbers for [`Op::Search`] and [`Op::Fetch`].
     Table(Vec<f64>),
+    /// The sum of the entries of a table, which is the first operand, times the other operands.
+    Dot(Vec<usize>),
     /// An unknown of an implicit equation.
     Unknown(usize),
     /// Equations in as many unknowns, with the arguments as their `X`.
@@ -84,6 +86,10 @@ impl Function {
                     Node::Table(entries) => table::read(*op, entries, values[positions[1]]),
                     _ => f64::NAN,
                 },
+                Node::Dot(positions) => {
+                    let weights = self.weights_of(positions).into_iter().flatten();
+                    weights.zip(&positions[1..]).map(|(weight, &p)| weight * values[p]).sum()
+                }
                 Node::Table(_) | Node::System(_) | Node::Root(_) | Node::Entry(..) => f64::NAN,
                 Node::Op(op, positions) => {
                     let [a, b, c] = [0, 1, 2].map(|k| positions.get(k).map_or(0.0, |&p| values[p]));
@@ -93,6 +99,13 @@ impl Function {
             });
         }
         self.outputs.iter().map(|&o| values[o]).collect()
+    }
+
+    fn weights_of(&self, operands: &[usize]) -> Option<&[f64]> {
+        match self.nodes.get(*operands.first()?)? {
+            Node::Table(weights) if weights.len() + 1 == operands.len() => Some(weights),
+            _ => None,
+        }
     }
 
     fn system_of(&self, operands: &[usize]) -> Option<&Self> {
@@ -125,8 +138,10 @@ impl Function {
         let mut systems = FxHashMap::<[usize; 2], Arc<System>>::default();
         for (at, node) in self.nodes.iter().enumerate() {
             operands.clear();
-            if let Node::Op(_, positions) | Node::Stagewise(positions) | Node::Root(positions) =
-                node
+            if let Node::Op(_, positions)
+            | Node::Stagewise(positions)
+            | Node::Root(positions)
+            | Node::Dot(positions) = node
             {
                 ensure!(
                     positions.iter().all(|&p| p < at),
@@ -151,6 +166,12 @@ impl Function {
                 Node::Table(entries) => (!entries.is_empty() && all_finite(entries)).then(|| {
                     let place = graph.tables.add(entries);
                     graph.constant(place as f64)
+                }),
+                Node::Dot(positions) => self.weights_of(positions).map(|weights| {
+                    weights.iter().zip(&operands[1..]).fold(Id::ZERO, |sum, (&weight, &id)| {
+                        let term = graph.scale(weight, id);
+                        graph.add(sum, term)
+                    })
                 }),
                 Node::System(_) => Some(Id::ZERO),
                 Node::Root(positions) => match self.system_of(positions) {

@@ -16,6 +16,7 @@ from .scalar import Expr, Scalar, Symbolic, TraceError, apply
 
 # Tracing replaces `np.array` for a while; see `call`.
 _array = np.array
+_WIDE = 32
 
 
 class SymArray(np.ndarray[Any, Any]):
@@ -98,6 +99,22 @@ def _wrapped(result: Any) -> Any:
     return result
 
 
+def _wide_product(left: Any, right: Any) -> Any:
+    """A dense matrix of numbers times a long vector, as in a network, with one node for each
+    row."""
+    matrix: Any
+    matrix, vector = (getattr(right, "T", None), left) if is_symbolic(left) else (left, right)
+    plain = type(matrix) is np.ndarray and matrix.dtype.kind == "f" and matrix.ndim == 2
+    if not (plain and matrix.shape[1] >= _WIDE and np.shape(vector) == matrix.shape[1:]):
+        return None
+    if not (np.isfinite(matrix).all() and matrix.all()):
+        return None
+    entries = list(_objects(vector))
+    return symbolic(
+        [apply("dot", Expr("table", data=tuple(row)), *entries) for row in matrix.tolist()]
+    )
+
+
 def run_ufunc(ufunc: np.ufunc, method: str, inputs: Any, kwargs: dict[str, Any]) -> Any:
     name, rule = ufunc.__name__, RULES.get(ufunc.__name__)
     scalars = all(isinstance(v, Expr | float | int) for v in inputs)
@@ -107,6 +124,8 @@ def run_ufunc(ufunc: np.ufunc, method: str, inputs: Any, kwargs: dict[str, Any])
     kwargs.pop("dtype", None)
     if kwargs.pop("where", True) is not True or method in ("at", "reduceat"):
         raise TraceError(f"np.{name} cannot be traced with a mask or indices; write np.where")
+    if name == "matmul" and out is None and (product := _wide_product(*inputs)) is not None:
+        return product
     operands = [_objects(v) for v in inputs]
     if name == "matmul":
         result = ufunc(*operands, **kwargs)

@@ -126,7 +126,7 @@ def flatten(name: str, outputs: Iterable[Scalar], positions: Mapping[int, int]) 
             data = tuple(at(a, op in _GUARDS) for a in node.args)
         elif op == "parameter":
             data = (positions[id(data[0])], data[1])
-        is_operation = node.args and op not in ("stagewise", "root", "entry")
+        is_operation = node.args and op not in ("stagewise", "root", "entry", "dot")
         plain = {"op": [op, data]} if is_operation else op if data is None else {op: data}
         place[id(node)] = add((op, data), {op: json.loads(data)} if op == "system" else plain)
     return {"nodes": nodes, "outputs": [at(e) for e in outputs]}
@@ -144,8 +144,8 @@ def unflatten(function: Mapping[str, Any], parameters: Sequence[Any]) -> Any:
             built.append(apply(data[0], *(built[i] for i in data[1])))
         elif kind == "stagewise":
             built.append(stagewise([built[i] for i in data]))
-        elif kind == "root":
-            built.append(Expr(kind, tuple(built[i] for i in data)))
+        elif kind in ("root", "dot"):
+            built.append(apply(kind, *(built[i] for i in data)))
         elif kind == "entry":
             built.append(Expr(kind, (built[data[0]], float(data[1]))))
         elif kind in DATA:

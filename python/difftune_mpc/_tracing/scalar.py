@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
+import operator
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -131,7 +132,7 @@ _CONDITIONS = {"lt", "le", "eq"}
 _EVERYWHERE = {
     *("add", "sub", "mul", "neg", "abs", "sign", "floor", "min", "max", "select", "stagewise"),
     *("sin", "cos", "tan", "tanh", "atan", "asinh", "atan2", "cbrt", "hypot", "copysign"),
-    *("search", "fetch"),
+    *("search", "fetch", "dot"),
 }
 # The leaves that are no input: the numbers of a table, and the equations of an implicit step.
 DATA = ("table", "system")
@@ -235,6 +236,8 @@ def apply(op: str, *args: Scalar) -> Scalar:
     if op in ("search", "fetch") and isinstance(args[0], Expr) and isinstance(at := args[1], float):
         table = args[0].data
         return float(bisect.bisect(table, at)) if op == "search" else float(table[int(at)])
+    if op == "dot" and isinstance(args[0], Expr) and all(isinstance(a, float) for a in args[1:]):
+        return float(sum(map(operator.mul, args[0].data, args[1:])))
     if all(isinstance(a, float) for a in args):
         with np.errstate(all="ignore"):
             return float(OPERATIONS[op](*args))
