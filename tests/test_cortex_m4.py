@@ -43,7 +43,8 @@ def test_one_iteration_a_step_fits_the_crazyflies_chip(tmp_path, first, ratio):
     shutil.copy(Path(__file__).with_name("cortex_m4.c"), tmp_path)
 
     root = os.environ["ARM_ROOT"]
-    compiler = f"arm-none-eabi-gcc {CORE} -B{root}/usr/lib/arm-none-eabi/newlib/ -isystem {root}/usr/include/newlib"
+    compiler = f"arm-none-eabi-gcc {CORE} -B{root}/usr/lib/arm-none-eabi/newlib/"
+    compiler += f" -isystem {root}/usr/include/newlib"
     run(
         f"{compiler} --specs=rdimon.specs -Wl,--section-start=.vectors=0 cortex_m4.c -lm -o "
         "loop.elf"

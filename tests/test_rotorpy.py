@@ -73,10 +73,12 @@ def test_after_a_failed_solve_the_controller_flies_its_last_plan_and_says_so():
     pilot = dm.rotorpy.Controller(mpc, quad_params, CIRCLE)
     state = {"x": np.zeros(3), "v": np.zeros(3), "q": np.array([0, 0, 0, 1]), "w": np.zeros(3)}
     pilot.update(0, state, CIRCLE.update(0))
-    plan = pilot._plan.u
+    flight = dm.rotorpy.task("hummingbird", CIRCLE, 0.05, 0.05)
+    rows = dm._closed_loop.sample_task(flight, mpc).x_ref[0][: mpc.horizon + 1]
+    plan = mpc.solve(flight.x0, rows, flight.u_ref).u
     with pytest.warns(RuntimeWarning, match="last plan"):
         command = pilot.update(0.11, state | {"x": np.full(3, 99.0)}, CIRCLE.update(0.11))
-    np.testing.assert_array_equal(command["cmd_motor_thrusts"], plan[2])
+    np.testing.assert_allclose(command["cmd_motor_thrusts"], plan[2])
     pilot.update(0.12, state, CIRCLE.update(0.12))
     assert [(t, type(error)) for t, error in pilot.failures] == [(0.11, dm.InfeasibleError)]
 

@@ -79,6 +79,13 @@ def true_rows(plant: Plant, model: Model, task: SampledTask) -> dict[Parameter, 
 
 
 def sample_plant(given: Plant | Model | None, model: Model, task: SampledTask) -> SampledPlant:
+    if given is None:
+        # A short run takes less time than the checks below.
+        ones, quiet, sizes = np.ones(model.nu), np.zeros(model.nx), (model.nx, model.nu, 0)
+        step, start = plain_step(model, task.period), task.start_of_actuators().copy()
+        return SampledPlant(
+            step, sizes, 0, ones, ones, NOTHING, start, np.zeros((0, 0)), quiet, quiet
+        )
     plant = given if isinstance(given, Plant) else Plant(given)
     if count_ranges(plant):
         raise ValueError(

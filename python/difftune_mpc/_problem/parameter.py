@@ -94,7 +94,7 @@ class Parameter(Symbolic):
         entries, shape = self._symbols
         return np.fromiter(entries, object, len(entries)).reshape(shape)
 
-    def _as_series(self) -> Any:
+    def __labelled__(self) -> Any:
         if not self._given_labels:
             return self
         return importlib.import_module("pandas").Series(self._entries(), self._given_labels)

@@ -28,7 +28,7 @@ def _transposed(value: Any) -> Any:
 
 def _unwrapped(value: Any) -> Any:
     """A `Parameter` that was made from a Series, as a Series of its entries."""
-    return value._as_series() if hasattr(type(value), "_as_series") else value
+    return value.__labelled__() if hasattr(type(value), "__labelled__") else value
 
 
 def has_labels(value: Any) -> bool:
