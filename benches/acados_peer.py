@@ -80,14 +80,17 @@ def _problem(case: Case, integrator: str) -> Any:
         integrator,
         "GAUSS_NEWTON",
     )
-    options.nlp_solver_type, options.nlp_solver_max_iter, options.tol = "SQP", 200, TOLERANCE
+    options.nlp_solver_max_iter, options.tol = 200, TOLERANCE
     options.qp_solver_iter_max = 200
     return ocp
 
 
-def build(case: Case, integrator: str, qp_solver: str, blocks: int | None = None) -> Any:
+def build(
+    case: Case, integrator: str, qp_solver: str, blocks: int | None = None, method: str = "SQP"
+) -> Any:
     ocp = _problem(case, integrator)
     options = ocp.solver_options
+    options.nlp_solver_type = method
     options.qp_solver, options.qp_solver_cond_N = qp_solver, blocks or case.horizon
     options.qp_solver_warm_start = int("QPOASES" in qp_solver)
     ocp.code_export_directory = f"{_BUILD.name}/{ocp.model.name}"
@@ -129,15 +132,16 @@ def peer(case: Case, solver: Any, shift: bool) -> Peer:
     return start
 
 
-def variants(case: Case) -> Iterator[tuple[str, Peer]]:
-    """Each QP solver and condensing, with and without shifting the last plan."""
+def variants(case: Case, thorough: bool, method: str = "SQP") -> Iterator[tuple[str, Peer]]:
+    """Each QP solver, with and without shifting the last plan. Unless it is to be `thorough`, only
+    with a discrete model and full condensing."""
     T = case.horizon
-    settings = [("PARTIAL_CONDENSING_HPIPM", blocks) for blocks in (T, T // 2, T // 5)]
+    settings = [("PARTIAL_CONDENSING_HPIPM", blocks) for blocks in (T, T // 2, T // 5)] * thorough
     settings += [("FULL_CONDENSING_HPIPM", 0), ("FULL_CONDENSING_QPOASES", 0)]
     for integrator, (qp_solver, blocks) in itertools.product(
-        ["DISCRETE"] if case.linear else ["DISCRETE", "ERK"], settings
+        ["DISCRETE", "ERK"] if thorough and not case.linear else ["DISCRETE"], settings
     ):
-        solver = build(case, integrator, qp_solver, blocks)
+        solver = build(case, integrator, qp_solver, blocks, method)
         for shift in (False, True):
             yield (
                 f"{integrator} {qp_solver} {blocks or ''}".strip() + " shifted" * shift,

@@ -30,7 +30,9 @@ def _theirs(case: Case, peer: Peer, theta: Any) -> Timing:
     return peers.closed_loop(case, peer(theta))
 
 
-def _best_acados(case: Case, variants: dict[str, Peer], mpc: dm.DiffMPC) -> str:
+def _best_acados(
+    case: Case, variants: dict[str, Peer], mpc: dm.DiffMPC, gap: float = SAME_LOSS
+) -> str:
     """The fastest of the settings that reach our loss: a short heat, then three full runs."""
     names = list(variants)
     for steps, repeats, keep in ((case.steps // 5, 1, 4), (case.steps, 3, 1)):
@@ -40,7 +42,7 @@ def _best_acados(case: Case, variants: dict[str, Peer], mpc: dm.DiffMPC) -> str:
             {name: _theirs(part, variants[name], mpc.theta) for name in names}
             for _ in range(repeats)
         ]
-        right = [name for name in names if abs(runs[0][name].loss / wanted - 1) < SAME_LOSS]
+        right = [name for name in names if abs(runs[0][name].loss / wanted - 1) < gap]
         names = [
             name
             for _, name in sorted((min(run[name].total for run in runs), name) for name in right)[
@@ -50,11 +52,13 @@ def _best_acados(case: Case, variants: dict[str, Peer], mpc: dm.DiffMPC) -> str:
     return names[0]
 
 
-def _compare(name: str, case: Case) -> None:
+def _compare(name: str, case: Case, thorough: bool) -> None:
     start, task, loss = case.controller(), case.task(), case.loss()
-    variants = dict(acados_peer.variants(case))
-    others = {"Fatrop": peers.nlp_peer(case, "fatrop"), "IPOPT": peers.nlp_peer(case, "ipopt")}
-    others |= {"OSQP": peers.osqp_peer(case)} if case.linear else {}
+    variants = dict(acados_peer.variants(case, thorough))
+    # On a linear problem, one iteration is the whole solve.
+    real_time = {} if case.linear else dict(acados_peer.variants(case, thorough, "SQP_RTI"))
+    others = {n: peers.nlp_peer(case, n.lower()) for n in ["Fatrop", "IPOPT"] * thorough}
+    others |= {"OSQP": peers.osqp_peer(case)} if case.linear and thorough else {}
     for weights, mpc in {
         "unit": start,
         "tuned": dm.tune(start, task, loss, progress=False).mpc,
@@ -68,6 +72,9 @@ def _compare(name: str, case: Case) -> None:
                 for key, peer in ({"acados": variants[best]} | others).items()
             },
         }
+        if real_time:
+            fastest = real_time[_best_acados(case, real_time, mpc, np.inf)]
+            solvers["RTI"] = partial(_theirs, case, fastest, mpc.theta)
         runs: dict[str, list[Timing]] = {key: [] for key in solvers}
         for repeat in range(REPEATS):
             # The slow peers are far off, so one run of them tells enough.
@@ -96,22 +103,28 @@ def _compare(name: str, case: Case) -> None:
             *map(cell, ["ours", "ours without gradient", "acados"]),
             f"**{mean['acados'] / mean['ours']:.1f}**",
         ]
-        cells += [*map(cell, ["Fatrop", "IPOPT", "OSQP"]), best, f"{max(gaps.values()):.0e}"]
+        gap = gaps.pop("RTI", None)
+        cells.append(
+            ""
+            if gap is None
+            else f"{mean['RTI']:.0f}, **{mean['RTI'] / mean['ours']:.1f}**, {gap:.0e}"
+        )
+        cells += [best, f"{max(gaps.values()):.0e}", *(f"{key} {cell(key)}" for key in others)]
         print("|", " | ".join(cells), "|", flush=True)
 
 
-def report() -> None:
+def report(thorough: bool = False) -> None:
     print(
         f"Instruction set: {dm._core.instruction_set()}. Mean µs per step (median step, slowest "
         "step).\n"
     )
     print(
-        "| Case | Weights | Ours | Without gradient | acados | Ratio | Fatrop | IPOPT | OSQP | "
+        "| Case | Weights | Ours | Without gradient | acados | Ratio | RTI | "
         "acados's best | Loss gap |"
     )
-    print("|" + " --- |" * 11)
+    print("|" + " --- |" * 9)
     for name, make in CASES.items():
-        _compare(name, make())
+        _compare(name, make(), thorough)
     case = CASES["quadrotor_1"]()
     mpc, start = case.controller().with_theta(np.linspace(0.5, 9, 17)), time.perf_counter()
     solver = acados_peer.build(case, "DISCRETE", "FULL_CONDENSING_HPIPM")
