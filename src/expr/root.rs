@@ -15,7 +15,7 @@ use crate::linalg::{Lu, all_finite};
 
 /// The array in which a tape finds the results of its roots.
 pub const RESULTS: usize = 15;
-const ITERATIONS: usize = 60;
+const ITERATIONS: usize = 100;
 /// The relative size of the last step. The error that it leaves is far smaller.
 const TOLERANCE: f64 = 1e-9;
 /// Steps that shrink at this rate need no fresh Jacobian.
@@ -71,15 +71,28 @@ pub struct Root {
     pub first: usize,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Next {
+    /// There is no step to judge.
+    Start,
+    Refresh,
+    Reuse,
+    /// For the residual after a shorter step.
+    Wait,
+}
+
 /// Where Newton's method stands at one stage.
 #[derive(Clone)]
 struct Progress {
     lu: Lu,
     step: Vec<f64>,
+    correction: Vec<f64>,
     /// The size of the last full step, and the share of it that was taken.
     size: f64,
     share: f64,
-    needs_jacobian: bool,
+    /// Whether that step had the Jacobian of its own start.
+    is_fresh: bool,
+    next: Next,
     done: bool,
 }
 
@@ -97,24 +110,56 @@ pub struct Newton {
 }
 
 impl Progress {
-    /// Moves `w`, given the residual there, which it overwrites.
-    fn advance(&mut self, w: &mut [f64], residual: &mut [f64]) {
-        self.lu.solve(residual);
-        let relative = |(d, w): (&f64, &f64)| d.abs() / (1.0 + w.abs());
-        let size = residual.iter().zip(&*w).map(relative).fold(0.0, f64::max);
-        if !all_finite(residual) || (size > 2.0 * self.size && self.share > 1e-3) {
-            // The last step went too far: take half of it back.
-            self.share *= 0.5;
-            w.iter_mut().zip(&self.step).for_each(|(w, d)| *w += self.share * d);
-            self.needs_jacobian = true;
+    /// The size of a correction, relative to where the last step began.
+    fn size_of(&self, correction: &[f64], w: &[f64]) -> f64 {
+        let entries = correction.iter().zip(w).zip(&self.step);
+        let sizes = entries.map(|((d, w), step)| d.abs() / (1.0 + (w + self.share * step).abs()));
+        if all_finite(correction) { sizes.fold(0.0, f64::max) } else { f64::INFINITY }
+    }
+
+    /// Judges the last step by the correction that its own Jacobian gives for the `residual` that it
+    /// has left (Deuflhard's natural monotonicity). Part of a step that made things worse is taken back.
+    fn review(&mut self, w: &mut [f64], residual: &[f64]) {
+        self.correction.copy_from_slice(residual);
+        if self.next == Next::Start {
+            self.next = Next::Refresh;
             return;
         }
-        w.iter_mut().zip(&*residual).for_each(|(w, d)| *w -= d);
-        self.step.copy_from_slice(residual);
-        self.needs_jacobian = size > FAST * self.size;
+        self.lu.solve(&mut self.correction);
+        let size = self.size_of(&self.correction, w);
+        self.next = if size.is_finite() && size <= FAST * self.size && self.share == 1.0 {
+            Next::Reuse
+        } else if size < self.size || size <= 1e3 * TOLERANCE {
+            Next::Refresh
+        } else {
+            // An old Jacobian may not even point downhill, so its step is undone.
+            let kept = if self.is_fresh { 0.5 * self.share } else { 0.0 };
+            w.iter_mut().zip(&self.step).for_each(|(w, d)| *w += (self.share - kept) * d);
+            self.share = kept;
+            if self.is_fresh { Next::Wait } else { Next::Start }
+        };
+    }
+
+    /// Takes the next step, with the `jacobian` at `w` if it is due.
+    fn advance(&mut self, w: &mut [f64], residual: &[f64], jacobian: &[f64]) {
+        match self.next {
+            Next::Wait | Next::Start => return,
+            Next::Reuse => {}
+            Next::Refresh => {
+                self.lu.factor(jacobian);
+                self.correction.copy_from_slice(residual);
+                self.lu.solve(&mut self.correction);
+            }
+        }
+        (self.is_fresh, self.share) = (self.next == Next::Refresh, 0.0);
+        let size = self.size_of(&self.correction, w);
         // Tiny steps that no longer shrink are rounding noise.
-        self.done = size <= TOLERANCE || (self.needs_jacobian && size <= 1e3 * TOLERANCE);
-        (self.size, self.share) = (size, 1.0);
+        self.done = size <= TOLERANCE || (self.is_fresh && size <= 1e3 * TOLERANCE);
+        if size.is_finite() {
+            w.iter_mut().zip(&self.correction).for_each(|(w, d)| *w -= d);
+            self.step.copy_from_slice(&self.correction);
+            (self.size, self.share) = (size, 1.0);
+        }
     }
 }
 
@@ -124,7 +169,17 @@ impl Newton {
         let tapes = [inputs, &system.residual, &system.jacobian];
         let rows = |width: usize| vec![0.0; stages.end * width];
         let (lu, step) = (Lu::new(n), vec![0.0; n]);
-        let start = Progress { lu, step, size: 0.0, share: 1.0, needs_jacobian: true, done: false };
+        let (correction, next) = (step.clone(), Next::Start);
+        let start = Progress {
+            lu,
+            step,
+            correction,
+            size: 0.0,
+            share: 1.0,
+            is_fresh: false,
+            next,
+            done: false,
+        };
         Self {
             evaluators: tapes.map(|tape| Evaluator::new(tape, stages.clone())),
             solved: vec![f64::NAN; stages.end * root.inputs.len()],
@@ -176,21 +231,24 @@ impl Newton {
                 let start = if p.done { *last } else { *w };
                 (*w, *step) = (start, *w - start);
             }
-            (p.size, p.share, p.needs_jacobian, p.done) = (f64::INFINITY, 1.0, !p.done, false);
+            p.next = if p.done { Next::Reuse } else { Next::Start };
+            (p.size, p.share, p.is_fresh, p.done) = (f64::INFINITY, 1.0, false, false);
         }
         for _ in 0..ITERATIONS {
             if self.progress.iter().all(|p| p.done) {
                 break;
             }
             self.evaluate(false);
-            if self.progress.iter().any(|p| p.needs_jacobian && !p.done) {
+            for (t, p) in self.stages.clone().zip(&mut self.progress).filter(|(_, p)| !p.done) {
+                p.review(&mut self.inputs[t * width..][..n], &self.residual[t * n..][..n]);
+            }
+            if self.progress.iter().any(|p| p.next == Next::Refresh && !p.done) {
                 self.evaluate(true);
             }
             for (t, p) in self.stages.clone().zip(&mut self.progress).filter(|(_, p)| !p.done) {
-                if p.needs_jacobian {
-                    p.lu.factor(&self.jacobian[t * n * n..][..n * n]);
-                }
-                p.advance(&mut self.inputs[t * width..][..n], &mut self.residual[t * n..][..n]);
+                let (residual, jacobian) =
+                    (&self.residual[t * n..][..n], &self.jacobian[t * n * n..]);
+                p.advance(&mut self.inputs[t * width..][..n], residual, &jacobian[..n * n]);
             }
         }
         self.evaluate(true);
