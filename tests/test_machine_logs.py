@@ -170,3 +170,11 @@ def test_replay_warns_of_controls_in_other_units(mpc, task):
     run = dm.rollout(mpc, task)
     with pytest.warns(RuntimeWarning, match="not this controller's.*turn"):
         dm.replay(mpc, task, run.x, run.u * [1, 57.3])
+
+
+def test_a_step_is_no_wrap_and_a_function_may_read_the_clock(tmp_path):
+    t = np.arange(0, 3, 0.15)
+    path = write(tmp_path / "a.csv", "time,p,u", t, np.where(t < 1, 0, 5.0), t)
+    columns = {"v": lambda log: log["time"] + 0 * log["a.p"]}
+    x, _ = dm.read_log(path, CART, columns=columns, resample=True)
+    np.testing.assert_allclose(x[10], [10 / 3, 1])

@@ -29,6 +29,8 @@ class Reading(NamedTuple):
     # Whether any cell may be empty. Otherwise only the last row's `controls` may.
     sparse: bool
     controls: Sequence[str]
+    # The columns that are states or controls as they stand.
+    direct: Sequence[str]
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -139,11 +141,11 @@ class _Table:
         places: list[int] = []
         for name in names:
             places.append(self._place(name, places))
-        how, chosen = self._how, set(places)
-        usual = [
-            name for name in self._clocks if how.clock or set(matches(name, self.header)) - chosen
-        ]
-        clock = self._place(usual[0], () if how.clock else places) if usual else None
+        how = self._how
+        # A state may well be called `t`.
+        chosen = {i for name, i in zip(names, places, strict=True) if name in how.direct}
+        usual = [c for c in self._clocks if how.clock or set(matches(c, self.header)) - chosen]
+        clock = self._place(usual[0], () if how.clock else list(chosen)) if usual else None
         optional = [i for name, i in zip(names, places, strict=True) if name in how.controls]
         lines, *columns = self._numbers(
             places + ([] if clock is None else [clock]), clock, optional
@@ -194,7 +196,7 @@ def read_csv(paths: Sequence[Path], names: Sequence[str], how: Reading) -> dict[
     for k, table in enumerate(tables):
         asked = {name: field for name, (at, field) in zip(names, owners, strict=True) if at == k}
         with naming(table.path):
-            columns.update(
-                zip(asked, table.read(list(asked.values())) if asked else [], strict=True)
-            )
+            fields = list(dict.fromkeys(asked.values()))
+            found = dict(zip(fields, table.read(fields) if fields else [], strict=True))
+            columns |= {name: found[field] for name, field in asked.items()}
     return columns

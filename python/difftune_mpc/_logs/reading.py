@@ -152,9 +152,12 @@ def read_log(
     of_states, of_controls = _asked_for(states), _asked_for(controls)
     if not of_states:
         raise ValueError("columns reads no column for any state")
+    direct = [
+        source for source in (*states.values(), *controls.values()) if isinstance(source, str)
+    ]
     while True:
         optional = [name for name in of_controls if name not in of_states]
-        how = Reading(period, str(given.get("time", "")) or None, unit, resample, optional)
+        how = Reading(period, str(given.get("time", "")) or None, unit, resample, optional, direct)
         read = _read(paths, of_states + optional, how, window)
         rows = (Resampled if resample else AsLogged)(read, period, span)
         moving, held = rows.interpolated(of_states), {name: rows.held(name) for name in of_controls}

@@ -19,9 +19,15 @@ _USUAL_STEPS, _PERIODS, _SECONDS = 5, 2, 0.195
 def wraps_in(rows: Array) -> Wraps:
     """The columns that jump by about a turn, and each four in a row that flip as a quaternion."""
     jumps = np.abs(np.diff(rows, axis=0))
-    in_range = (np.ptp(rows, axis=0) < 2.1 * np.pi) & (np.abs(rows).max(axis=0) < 2.1 * np.pi)
-    apart = ((jumps > 0.6 * np.pi) & (jumps < 1.4 * np.pi)).any(axis=0)
-    angles = np.flatnonzero(in_range & ~apart & (jumps > 1.4 * np.pi).any(axis=0))
+    # From −π to π or from 0 to 2π, with some room for noise.
+    in_range = np.any(
+        [np.abs(rows - middle).max(axis=0) < 1.03 * np.pi for middle in (0, np.pi)], 0
+    )
+    # A wrap makes up a whole turn with a step of the column's ordinary size.
+    ordinary = np.where(jumps < np.pi, jumps, 0).max(axis=0, initial=0)
+    wrapped = np.abs(jumps - 2 * np.pi) <= 2 * ordinary + 1e-2
+    large = jumps >= np.pi
+    angles = np.flatnonzero(in_range & large.any(axis=0) & (wrapped | ~large).all(axis=0))
     groups = [tuple(range(i, i + 4)) for i in range(rows.shape[1] - 3)]
     errors = {q: np.abs(np.linalg.norm(rows[:, q], axis=1) - 1).mean() for q in groups}
     quaternions: list[tuple[int, ...]] = []
