@@ -143,3 +143,33 @@ def test_a_reference_follows_the_state_with_its_gradient():
     run = dm.rollout(mpc, task)
     np.testing.assert_allclose(run.u[7], mpc.solve(run.x[7], ahead(run.x[7], [1, 0])).u0)
     assert dm.check_gradient(mpc, task).error < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("equation", "u", "root"),
+    [
+        (lambda z, u: np.exp(z) - u, 1e3, np.log(1e3)),
+        (lambda z, u: np.arctan(z - u), 5, 5),
+        (lambda z, u: 1e-9 * np.expm1(z / 0.026) + (z - u) / 100, 5, 0.4583),
+    ],
+)
+def test_a_far_root_is_found(equation, u, root):
+    model = dm.Model.implicit(lambda d, x, u, z: [d[0] - z[0], equation(z[0], u[0])], 1, 1, 1, nz=1)
+    assert model.step(0, u)[0] == pytest.approx(root, 1e-3)
+
+
+def test_a_task_of_outputs_is_not_judged_against_a_state_of_zero():
+    mpc = pickle.loads(
+        pickle.dumps(dm.DiffMPC(CART, 3, dm.OutputCost(lambda x, u: x[0], 100, 0.1)))
+    )
+    task = dm.Task([0, 0], y_ref=[1], steps=30)
+    run = dm.rollout(mpc, task)
+    assert run.loss == pytest.approx(np.sum((run.x[1:, 0] - 1) ** 2))
+    for attempt in (
+        lambda: dm.rollout(mpc, task, dm.TrackingLoss(["p"])),
+        lambda: dm.assess(mpc, task, require=[dm.specs.overshoot("p", 0.01)]),
+    ):
+        with pytest.raises(ValueError, match="x_ref"):
+            attempt()
+    with pytest.raises(ValueError, match="OutputCost"):
+        dm.acados_weights(mpc)

@@ -36,7 +36,8 @@ def trajectory(runs: Rollout | Mapping[str, Rollout], states: Any = None, ax: An
 
     for label, run in named.items():
         ax.plot(*curve(run, run.x), label=label)
-    ax.plot(*curve(first, first.x_ref), "k--", linewidth=1, label="reference")
+    if not first._task.has_only_outputs():
+        ax.plot(*curve(first, first.x_ref), "k--", linewidth=1, label="reference")
     labels = ["time (s)"] * (len(chosen) == 1) + [first.mpc.model.state_names[i] for i in chosen]
     ax.set(**dict(zip(["xlabel", "ylabel", "zlabel"], labels, strict=False)))
     if len(chosen) == 3:
@@ -141,7 +142,8 @@ def _band(ax: Any, runs: Sequence[Rollout], state: int) -> None:
             t, values.min(axis=0), values.max(axis=0), alpha=0.35, linewidth=0, label="all runs"
         )
         ax.plot(t, np.median(values, axis=0), linewidth=1, label="median")
-    ax.plot(t, reference, "k--", linewidth=1, label="reference")
+    if not task.has_only_outputs():
+        ax.plot(t, reference, "k--", linewidth=1, label="reference")
     failed = [run for run in runs if run._failure]
     # A run that blew up would flatten the others.
     low, high = ax.get_ylim()

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._controller import output_errors_of, outputs_of
+from .._core import DiffMPC
 from .._problem import Model, output_error, stage_symbols, state_error
 from .._support import check
-from .._tracing import flatten, freeze, symbols, trace
+from .._tracing import flatten, freeze, symbolic, symbols, trace
 
 
 class _Base:
@@ -112,10 +114,23 @@ class TracedLoss(NamedTuple):
     states: list[int]
 
 
-def traced_loss(loss: Any, model: Model, outputs: int) -> TracedLoss:
+class _OfTheCost(TrackingLoss):
+    """The default loss for an `OutputCost`."""
+
+    def __init__(self, mpc: DiffMPC) -> None:
+        super().__init__()
+        self._mpc = mpc
+
+    def _error(self, model: Model, outputs: int) -> Any:
+        return symbolic(output_errors_of(self._mpc))
+
+
+def traced_loss(loss: Any, mpc: DiffMPC, has_x_ref: bool) -> TracedLoss:
     if not isinstance(loss, TrackingLoss | Loss | None):
         raise TypeError(f"loss must be a TrackingLoss, or a function in Loss(...), got {loss!r}")
-    if loss is None and outputs:
-        raise ValueError("with an OutputCost, name the loss: TrackingLoss(output=...)")
-    loss = TrackingLoss() if loss is None else loss
+    model, outputs = mpc.model, outputs_of(mpc)
+    if outputs and not has_x_ref and isinstance(loss, TrackingLoss) and loss._output is None:
+        raise ValueError("the loss is on states, but the task has no x_ref; pass one, or output=")
+    if loss is None:
+        loss = _OfTheCost(mpc) if outputs else TrackingLoss()
     return TracedLoss(loss._function(model, outputs), loss._chosen(model))

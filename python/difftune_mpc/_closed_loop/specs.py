@@ -70,6 +70,8 @@ class Response(Spec):
 
     def _terms(self, job: Job) -> list[Term]:
         model, task, wraps = job.mpc.model, job.task, wraps_of(job.mpc)
+        if task.has_only_outputs():
+            raise ValueError(f"{self.name} needs the state's reference; give the task an x_ref too")
         (i,) = check.indices("state", self.state, model.state_names)
         error = state_error(model.state_names, wraps.angles, ())[i]
         levels = wraps.unwrapped(np.vstack([task.x0, task.reference_states()]))[:, i]

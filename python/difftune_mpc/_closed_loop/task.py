@@ -48,6 +48,10 @@ class SampledTask(NamedTuple):
         rows, (stride, _) = self.x_ref
         return rows[np.minimum(stride * np.arange(self.steps + 1), len(rows) - 1), : len(self.x0)]
 
+    def has_only_outputs(self) -> bool:
+        """Whether the states have no reference, because the cost tracks outputs."""
+        return self.x_ref[0].shape[1] > len(self.x0) and not self.reference_states().any()
+
     def start_of_actuators(self) -> Array:
         return self.u_ref[0][0] if self.u_prev is None else self.u_prev
 

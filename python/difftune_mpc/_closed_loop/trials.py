@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from .._controller import Limits, outputs_of
+from .._controller import Limits
 from .._core import DiffMPC
 from .._problem import Model, plain_step
 from .._support import check
@@ -68,7 +68,7 @@ def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = 
     return Job(
         mpc,
         sampled,
-        traced_loss(loss, model, outputs_of(mpc)),
+        traced_loss(loss, mpc, task.x_ref is not None),
         sample_plant(native, model, sampled),
         simulator=simulator,
     )

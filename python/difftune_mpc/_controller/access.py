@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from typing import Any
 
 from .._core import DiffMPC, Runner
 from .._problem import Description
 from .._support import Array, Table, Wraps
+from .._tracing import Expr, ordered, unflatten
 
 # Iterations and seconds.
 Limits = tuple[int | None, float | None]
@@ -69,3 +71,17 @@ def set_period(runner: Runner, period: float | None) -> None:
 def check_last_step(runner: Runner) -> None:
     """Raises the `SolveError` of the last step, if it has one."""
     runner._check()
+
+
+def output_errors_of(mpc: DiffMPC) -> list[Any]:
+    """Each `y − ȳ` of an `OutputCost`, found in its graph, so that a loaded controller has them
+    too."""
+    description, cost = description_of(mpc), json.loads(to_json(mpc))["controller"]["cost"]
+    errors = {
+        reference.data: node
+        for node in ordered(unflatten(cost, list(description.parameters.values())))
+        if node.op == "sub"
+        and isinstance(reference := node.args[1], Expr)
+        and reference.op == "x_ref"
+    }
+    return [errors[i] for i in sorted(errors)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._controller import description_of
+from .._controller import description_of, outputs_of
 from .._core import DiffMPC
 from .._support import Array, check
 
@@ -26,6 +26,10 @@ def acados_weights(mpc: DiffMPC) -> AcadosWeights:
     """
     kind = description_of(check.instance("mpc", mpc, DiffMPC)).kind
     weights = {name: value for name, value in mpc.parameters.items() if kind(name) != "plain"}
+    if outputs_of(mpc):
+        raise ValueError(
+            "acados_weights is for a TrackingCost; an OutputCost's are in mpc.parameters"
+        )
     if not {"Q", "R"} <= weights.keys():
         raise ValueError("acados_weights needs a TrackingCost whose Q and R are numbers")
     if "rate" in weights:

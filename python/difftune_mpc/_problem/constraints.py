@@ -315,7 +315,7 @@ class Constraint(_Base):
         )
         check.integer(f"the number of rows of {name}", len(values), least=0, limit="rows")
         if any(part.size != 1 and part.shape != values.shape for _, part in self._sides):
-            raise ValueError(f"the bounds of {name} must have 1 or {len(values)} entries like g")
+            raise ValueError(f"each bound of {name} must be one number, or {len(values)} like g")
         (lower, low), (upper, high) = (
             [np.broadcast_to(part.reshape(-1), len(values)) for part in side]
             for side in self._sides
