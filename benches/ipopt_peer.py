@@ -73,7 +73,7 @@ class Answer(NamedTuple):
 class Ipopt:
     """For problems whose parameters are the same at every stage."""
 
-    def __init__(self, mpc: dm.DiffMPC, seconds: float = 20) -> None:
+    def __init__(self, mpc: dm.DiffMPC, seconds: float = 10) -> None:
         problem = json.loads(mpc.__reduce__()[1][0])["controller"]
         nx, nu, horizon, model = mpc.model.nx, mpc.model.nu, mpc.horizon, problem["model"]
         sizes = {"x": nx, "u": nu, "u_prev": nu, "x_ref": nx + problem.get("outputs", 0)}

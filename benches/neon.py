@@ -26,7 +26,7 @@ def instructions(program: str, path: str) -> float:
                 block = line[9:24]
                 if fresh:
                     sizes[block], fresh = fresh, 0
-                was, inside = inside, b"marker" in line
+                was, inside = inside, b"steps6marker" in line
                 totals += [0] * (inside and not was)
                 totals[-1] += sizes[block]
     return (totals[2] - totals[1]) / 40

@@ -96,6 +96,7 @@ def test_runs_that_cannot_be_fitted():
         dm.fit(pendulum(1, 1), [(x, u)])
 
 
+@pytest.mark.heavy
 def test_the_whole_road_cuts_the_error_to_a_third(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     before, after = runpy.run_path(str(Path(__file__).parents[1] / "examples/whole_road.py"))[
