@@ -48,7 +48,8 @@ pub trait Isa: Copy {
 pub struct Portable;
 
 impl Isa for Portable {
-    const COMMON: bool = !cfg!(target_arch = "x86_64");
+    // A test build is spared the time that compiling for each size takes.
+    const COMMON: bool = !cfg!(any(target_arch = "x86_64", debug_assertions));
     #[inline(always)]
     fn add(self, a: F4, b: F4) -> F4 {
         a.zip(b, |a, b| a + b)
