@@ -65,6 +65,8 @@ def assert_same(function, pairs, signs=True):
         found, sign = model.step(np.ravel(x), 0)[:2]
         wanted = 1.0 * function(np.float64(a), np.float64(b))
         exact = wanted == np.rint(wanted) and abs(wanted) < 1e15
+        # NumPy 1.26's power is not correctly rounded, so it can land on a whole number.
+        exact &= abs(a) != np.nextafter(0.5, 0) or wanted != np.copysign(2, a)
         np.testing.assert_allclose(found, wanted, 0 if exact else 1e-13, err_msg=f"at {a}, {b}")
         assert not signs or np.isnan(wanted) or sign == np.copysign(1, wanted), (a, b)
 

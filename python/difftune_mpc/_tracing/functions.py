@@ -127,8 +127,12 @@ def _round(a: Any, decimals: int = 0, out: None = None) -> Any:
 
 
 def _cross(a: Any, b: Any, **options: Any) -> Any:
-    """NumPy 1.26's own code writes into an array of floats if either operand is one."""
-    return _NUMPY_CROSS(*(np.asarray(v, dtype=object).view(np.ndarray) for v in (a, b)), **options)
+    """NumPy 1.26's own code keeps a product of two plain numbers in an array of floats."""
+    a, b = (np.asarray(v, dtype=object).view(np.ndarray) for v in (a, b))
+    if options or not a.shape[-1:] == b.shape[-1:] == (3,):
+        return _NUMPY_CROSS(a, b, **options)
+    ahead, behind = [1, 2, 0], [2, 0, 1]
+    return a[..., ahead] * b[..., behind] - a[..., behind] * b[..., ahead]
 
 
 def _choose(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
