@@ -33,7 +33,17 @@ def test_the_gallerys_loops_are_ipopts(name):
 def test_the_kite_finds_ipopts_plan_and_keeps_flying():
     names = example("kite")
     assert names["mpc"].solve([0.6, 0.4, 0.5], u_prev=0).cost == pytest.approx(-2517.9932)
-    assert dm.rollout(names["mpc"], names["task"], names["loss"], gradient=False).loss < -5500
+    loop = names["mpc"], names["task"], names["loss"]
+    assert dm.rollout(*loop).loss == pytest.approx(-6110.67, 0.01)
+    assert dm.check_gradient(*loop).error < 1e-4
+
+
+def test_the_double_pendulum_finds_its_way_under_the_obstacle():
+    mpc, rng = example("double_pendulum")["mpc"], np.random.default_rng(0)
+    for _ in range(6):
+        other = mpc.with_theta(mpc.theta * np.exp(0.5 * rng.normal(size=2)))
+        start = [-0.8, 0, 0, 0, 0, 0] + 1e-3 * rng.normal(size=6)
+        assert other.solve(start, [0.8, 0, 0, 0, 0, 0], u_prev=[0]).x[-1, 0] > 0.5
 
 
 def test_the_double_pendulum_from_far_starts():

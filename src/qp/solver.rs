@@ -265,9 +265,16 @@ impl Solver {
 
     /// Solves the QP accurately, from any guess.
     pub fn solve(&mut self, qp: &Qp, point: &Point, base: &Point) -> Outcome {
-        let solved =
-            |solver: &mut Self| solver.solve_near(qp, point, base, true) == Outcome::Solved;
-        if solved(self) || (self.find_active_set(qp, point, base) && solved(self)) {
+        match self.solve_near(qp, point, base, true) {
+            Outcome::Solved => Outcome::Solved,
+            _ => self.solve_surely(qp, point, base),
+        }
+    }
+
+    /// Takes over where [`Self::solve_near`] has failed.
+    pub fn solve_surely(&mut self, qp: &Qp, point: &Point, base: &Point) -> Outcome {
+        let found = self.find_active_set(qp, point, base);
+        if found && self.solve_near(qp, point, base, true) == Outcome::Solved {
             return Outcome::Solved;
         }
         self.solve_far(qp, point, base)

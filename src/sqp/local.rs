@@ -36,8 +36,11 @@ impl Workspace {
                 self.linearise(1.0);
             }
             self.solver.states.copy_from_slice(&self.iterate.states);
-            let outcome =
-                self.solver.solve_near(&self.qp, &self.iterate.point, &self.residual, false);
+            let (qp, point, residual) = (&self.qp, &self.iterate.point, &self.residual);
+            let mut outcome = self.solver.solve_near(qp, point, residual, false);
+            if fresh && outcome == Outcome::Failed {
+                outcome = self.solver.solve_surely(qp, point, residual);
+            }
             let size = if outcome == Outcome::Solved { self.step_size() } else { f64::INFINITY };
             if fresh {
                 let stuck = size >= 0.8 * last_fresh;

@@ -8,6 +8,9 @@ use crate::qp::Inertia;
 const HALVINGS: usize = 20;
 const CORRECTIONS: usize = 3;
 pub const FILTER_SIZE: usize = 256;
+/// The violation that no step may exceed, relative to the first. The plan of an unstable model that
+/// strays farther from its dynamics does not find its way back.
+const MOST_VIOLATION: f64 = 30.0;
 
 /// The violation of the equations, and the cost with the barrier.
 #[derive(Clone, Copy)]
@@ -116,7 +119,7 @@ impl Workspace {
             return merit(trial) <= merit(start) + decrease + noise;
         }
         let beats = |m: &Measure| trial.violation < m.violation || trial.cost < m.cost;
-        if trial.violation > 1e4 * ip.first_violation || !ip.filter.iter().all(beats) {
+        if trial.violation > MOST_VIOLATION * ip.first_violation || !ip.filter.iter().all(beats) {
             return false;
         }
         let for_cost = slope < 0.0
