@@ -1,26 +1,16 @@
 //! A small dense LU factorisation with partial pivoting, which never allocates after its making.
 
-use super::{F4, Isa, Kernel, dispatch, flat, flat_mut, vectors, zeros};
+use super::{F4, Isa, Kernel, Strided, dispatch, flat, flat_mut, gemm, vecmat, vectors, zeros};
 
 /// A singular matrix gives results that are not finite.
 #[derive(Clone)]
 pub struct Lu {
     n: usize,
-    /// `L` below the diagonal, `U` above it, and the reciprocal pivots on it. Rows are padded.
+    /// `−L` below the diagonal, `U` above it, and the reciprocal pivots on it. Rows are padded.
     factors: Vec<F4>,
     swaps: Vec<usize>,
+    /// Also the scratch of a factorisation.
     inverse: Vec<F4>,
-}
-
-/// `rows[i] −= factor · rows[k]` from the vector `first` on, for rows of `nv` vectors.
-#[inline(always)]
-fn eliminate<I: Isa>(isa: I, rows: &mut [F4], nv: usize, [i, k, first]: [usize; 3], factor: f64) {
-    let (low, high) = rows.split_at_mut(i.max(k) * nv);
-    let (low, high) = (&mut low[i.min(k) * nv..][first..nv], &mut high[first..nv]);
-    let (target, source) = if i > k { (high, low) } else { (low, high) };
-    for (target, source) in target.iter_mut().zip(source) {
-        *target = isa.fma(F4::splat(-factor), *source, *target);
-    }
 }
 
 /// With four sums, which need not wait for each other.
@@ -58,7 +48,7 @@ impl Lu {
         self.swaps.iter().enumerate().for_each(|(k, &p)| b.swap(k, p));
         let row = |i: usize| &a[i * 4 * vectors(n)..][..n];
         for i in 1..n {
-            b[i] -= wide_dot(&row(i)[..i], &b[..i]);
+            b[i] += wide_dot(&row(i)[..i], &b[..i]);
         }
         for i in (0..n).rev() {
             b[i] = (b[i] - wide_dot(&row(i)[i + 1..], &b[i + 1..])) * row(i)[i];
@@ -80,28 +70,55 @@ struct Factor<'a>(&'a mut Lu);
 impl Kernel for Factor<'_> {
     type Output = ();
 
+    /// Four columns at a time: the panel is factored alone, and one product updates the rest.
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
-        let Lu { n, factors: a, swaps, .. } = self.0;
+        let Lu { n, factors: a, swaps, inverse: panel } = self.0;
         let (n, nv) = (*n, vectors(*n));
-        for k in 0..n {
-            let (v, lane) = (k / 4, k % 4);
-            let size = |i: usize| a[i * nv + v].0[lane].abs();
-            swaps[k] = (k + 1..n).fold(k, |best, i| if size(i) > size(best) { i } else { best });
-            swap_rows(a, nv, k, swaps[k]);
-            // The pivot's vector also holds entries of `L`, which the rows below must not see.
-            let kept = a[k * nv + v];
-            let reciprocal = 1.0 / kept.0[lane];
-            a[k * nv + v].0[..=lane].fill(0.0);
-            for i in k + 1..n {
-                let entry = a[i * nv + v].0[lane];
-                if entry != 0.0 {
-                    eliminate(isa, a, nv, [i, k, v], entry * reciprocal);
-                    a[i * nv + v].0[lane] = entry * reciprocal;
+        for v in 0..nv {
+            let (first, end) = (4 * v, n.min(4 * v + 4));
+            for k in first..end {
+                let lane = k % 4;
+                let size = |i: usize| a[i * nv + v].0[lane].abs();
+                let larger =
+                    |best: (usize, f64), i| if size(i) > best.1 { (i, size(i)) } else { best };
+                swaps[k] = (k + 1..n).fold((k, size(k)), larger).0;
+                swap_rows(a, nv, k, swaps[k]);
+                let pivot = a[k * nv + v];
+                let reciprocal = 1.0 / pivot.0[lane];
+                // A row below keeps its entries of `L`, gets a new one, and is reduced after that.
+                let pick = |before: f64, at: f64, after: F4| {
+                    F4([0, 1, 2, 3].map(|j| {
+                        if j < lane {
+                            before
+                        } else if j == lane {
+                            at
+                        } else {
+                            after.0[j]
+                        }
+                    }))
+                };
+                let (kept, added) = (pick(1.0, 0.0, F4::splat(1.0)), pick(0.0, 1.0, pivot));
+                for i in k + 1..n {
+                    let row = &mut a[i * nv + v];
+                    *row =
+                        isa.fma(F4::splat(-row.0[lane] * reciprocal), added, isa.mul(*row, kept));
                 }
+                a[k * nv + v].0[lane] = reciprocal;
             }
-            a[k * nv + v] = kept;
-            a[k * nv + v].0[lane] = reciprocal;
+            if end == n {
+                break;
+            }
+            (first..n).for_each(|i| panel[i] = a[i * nv + v]);
+            for k in first + 1..end {
+                let (done, row) = a.split_at_mut(k * nv);
+                let above = (&done[first * nv + v + 1..], nv);
+                vecmat(isa, &panel[k].0[..k - first], above, &mut row[v + 1..nv]);
+            }
+            let (done, rest) = a.split_at_mut(end * nv);
+            let (left, above) =
+                (Strided::rows(flat(&panel[end..]), 4), &done[first * nv + v + 1..]);
+            gemm(isa, [n - end, nv - v - 1, 4], left, (above, nv), (&mut rest[v + 1..], nv), true);
         }
     }
 }
@@ -114,18 +131,20 @@ impl Kernel for Invert<'_> {
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
         let Lu { n, factors, swaps, inverse: x } = self.0;
-        let (n, nv, a) = (*n, vectors(*n), flat(factors));
+        let (n, nv) = (*n, vectors(*n));
+        let row = |i: usize| &flat(&factors[i * nv..])[..n];
         x.fill(F4::ZERO);
         (0..n).for_each(|i| flat_mut(x)[i * 4 * nv + i] = 1.0);
         swaps.iter().enumerate().for_each(|(k, &p)| swap_rows(x, nv, k, p));
-        let passes = (0..n).map(|i| (i, 0..i)).chain((0..n).rev().map(|i| (i, i + 1..n)));
-        for (pass, (i, others)) in passes.enumerate() {
-            for k in others.filter(|k| a[i * 4 * nv + k] != 0.0) {
-                eliminate(isa, x, nv, [i, k, 0], a[i * 4 * nv + k]);
-            }
-            for v in 0..if pass < n { 0 } else { nv } {
-                x[i * nv + v] = isa.mul(F4::splat(a[i * 4 * nv + i]), x[i * nv + v]);
-            }
+        for i in 1..n {
+            let (above, rest) = x.split_at_mut(i * nv);
+            vecmat(isa, &row(i)[..i], (above, nv), &mut rest[..nv]);
+        }
+        for i in (0..n).rev() {
+            let (own, below) = x[i * nv..].split_at_mut(nv);
+            own.iter_mut().for_each(|v| *v = isa.sub(F4::ZERO, *v));
+            vecmat(isa, &row(i)[i + 1..], (below, nv), own);
+            own.iter_mut().for_each(|v| *v = isa.mul(F4::splat(-row(i)[i]), *v));
         }
     }
 }
