@@ -16,6 +16,8 @@ from .result import Rollout
 from .simulation import rollout
 from .task import Task
 
+_SHORTER = np.array([1, 1e-2, 1e-4])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GradientCheck(Tabular):
@@ -25,12 +27,18 @@ class GradientCheck(Tabular):
     gradient: Array
     finite_difference: Array
     error: float
+    _shortened: float = 1.0
 
     def _tables(self) -> list[Table]:
         rows = zip(self.names, self.gradient, self.finite_difference, strict=True)
+        title = f"Relative error {self.error:.2g}"
+        if self._shortened < 1:
+            title += (
+                f"; the loop jumps nearby, so a step was cut to {self._shortened:.0e} of itself"
+            )
         return [
             Table(
-                f"Relative error {self.error:.2g}",
+                title,
                 ["parameter", "gradient", "finite difference"],
                 list(rows),
             )
@@ -58,6 +66,28 @@ def _scale_at_zero(
     return scale
 
 
+def _difference(
+    mpc: DiffMPC, entry: int, h: float, moved_run: Callable[[DiffMPC], Rollout]
+) -> tuple[float, list[Rollout]]:
+    """The slope by the first stencil that the bounds allow, and its runs."""
+    unit = np.arange(mpc.theta.size) == entry
+    for stencil in ({-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2, 2: -0.5}, {0: 1.5, -1: -2, -2: 0.5}):
+        try:
+            moved = {k: mpc.with_theta(mpc.theta + k * h * unit) for k in stencil}
+        except ValueError:
+            continue
+        runs = {k: moved_run(other) for k, other in moved.items()}
+        return sum(weight * runs[k].loss for k, weight in stencil.items()) / h, [*runs.values()]
+    return np.nan, []
+
+
+def _jumps(moved: list[Array], controls: Array, step: float) -> bool:
+    """Whether a solve has ended in another local minimum, which moves a control out of all
+    measure."""
+    change = max((np.abs(u - controls).max() for u in moved), default=0.0)
+    return bool(change > max(1e3 * step, 1e-3) * np.abs(controls).max())
+
+
 def check_gradient(
     mpc: DiffMPC,
     task: Task,
@@ -73,7 +103,8 @@ def check_gradient(
     """Compare `rollout`'s gradient with central differences, one-sided at a bound.
 
     That takes two rollouts for each of the `entries` of `theta` (indices or names; all by
-    default). `step` is relative to the entry; one that is zero is sized by its effect.
+    default). `step` is relative to the entry; one that is zero is sized by its effect. Where it
+    makes the loop change to another local minimum, a shorter one is tried.
     """
     run, step = (
         rollout(mpc, task, loss, plant, hessian=hessian, seed=seed, like=like),
@@ -82,25 +113,19 @@ def check_gradient(
     chosen = check.indices(
         "entries", slice(None) if entries is None else entries, mpc.parameter_names
     )
-    theta, slopes = mpc.theta, []
-    scale = np.abs(theta)
+    scale, slopes, steps = np.abs(mpc.theta), [], []
 
     def moved_run(other: DiffMPC) -> Rollout:
         return rollout(other, task, loss, plant, gradient=False, seed=seed)
 
     for i in chosen:
         scale[i] = scale[i] or _scale_at_zero(run, i, step, moved_run)
-        h, unit = step * scale[i], np.arange(theta.size) == i
-        for stencil in ({-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2, 2: -0.5}, {0: 1.5, -1: -2, -2: 0.5}):
-            try:
-                moved = {k: mpc.with_theta(theta + k * h * unit) for k in stencil}
-            except ValueError:
-                continue
-            losses = {k: moved_run(m).loss for k, m in moved.items()}
-            slopes.append(sum(weight * losses[k] for k, weight in stencil.items()) / h)
-            break
-        else:
-            slopes.append(np.nan)
+        for share in step * _SHORTER:
+            slope, moved = _difference(mpc, i, share * scale[i], moved_run)
+            if not _jumps([other.u for other in moved], run.u, share):
+                break
+        slopes.append(slope)
+        steps.append(share)
     gradient, differences = np.asarray(run.gradient)[chosen], np.array(slopes)
     # An entry that cannot move at all has no finite difference.
     worst, largest = (
@@ -108,4 +133,5 @@ def check_gradient(
         for v in (gradient - differences, differences)
     )
     error = float(worst / max(largest, 1e-9 * abs(run.loss), 1e-300))
-    return GradientCheck([mpc.parameter_names[i] for i in chosen], gradient, differences, error)
+    names = [mpc.parameter_names[i] for i in chosen]
+    return GradientCheck(names, gradient, differences, error, min(steps, default=step) / step)
