@@ -128,3 +128,20 @@ def test_the_torch_layer_follows_a_list_and_refuses_second_derivatives(mpc):
     for second in (torch.autograd.functional.hessian, torch.autograd.functional.hvp):
         with pytest.raises(RuntimeError, match="first derivatives"):
             second(effort, theta, *[theta] * (second.__name__ == "hvp"))
+
+
+@pytest.mark.heavy
+def test_the_layers_are_differentiable_in_a_reference_of_outputs():
+    import jax
+    import torch
+
+    cost = dm.OutputCost(lambda x, u: [np.sin(x[0]) + x[1]], 5, 1)
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 4, cost)
+    layer, goal = dm.torch.MPCLayer(mpc), torch.full((5, 1), 0.3).double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda y: layer(goal.new_zeros(2), y_ref=y), [goal])
+    layer(goal.new_zeros(2), y_ref=goal)[0].sum().backward()
+    plan = dm.jax.mpc_function(mpc)
+    slope = jax.grad(lambda y: plan(np.zeros(2), y_ref=y)[0].sum())(np.full((5, 1), 0.3))
+    np.testing.assert_allclose(slope, goal.grad, atol=1e-6)
+    with pytest.raises(ValueError, match="tracks y_ref"):
+        layer([0, 0], x_ref=[1, 0])

@@ -30,7 +30,7 @@ def _on_host(function: Callable[..., list[Any]], like: Any, *inputs: Any) -> Any
 
 
 def mpc_function(mpc: DiffMPC, hessian: str = "exact", *, check: bool = True) -> Callable[..., Any]:
-    """The function `(x0, theta, x_ref, u_ref) -> (x, u)`, for `grad`, `jit` and `vmap`.
+    """The function `(x0, theta, x_ref, u_ref, y_ref) -> (x, u)`, for `grad`, `jit` and `vmap`.
 
     The arguments are those of `solve_batch`, or of `solve` for a single `x0`. A failed sample
     raises; with `check=False` its plan and its gradients are NaN. Only reverse mode is defined.
@@ -39,9 +39,10 @@ def mpc_function(mpc: DiffMPC, hessian: str = "exact", *, check: bool = True) ->
 
     @jax.custom_vjp
     def plan(*inputs: Any) -> Any:
+        shape = (*inputs[2].shape[:-1], mpc.model.nx)
         return _on_host(
             lambda *arrays: layer.plan(layer.solve(*arrays), arrays[0].shape[:-1]),
-            inputs[2:],
+            [jax.ShapeDtypeStruct(shape, inputs[0].dtype), inputs[3]],
             *inputs,
         )
 
@@ -56,10 +57,12 @@ def mpc_function(mpc: DiffMPC, hessian: str = "exact", *, check: bool = True) ->
 
     plan.defvjp(lambda *inputs: (plan(*inputs), inputs), backward)
 
-    def function(x0: Any, theta: Any = None, x_ref: Any = None, u_ref: Any = None) -> Any:
+    def function(
+        x0: Any, theta: Any = None, x_ref: Any = None, u_ref: Any = None, y_ref: Any = None
+    ) -> Any:
         inputs = [
             jax.numpy.asarray(value, dtype=float)
-            for value in layer.arranged(x0, theta, x_ref, u_ref)
+            for value in layer.arranged(x0, theta, x_ref, u_ref, y_ref)
         ]
         return plan(*layer.broadcast(jax.numpy, inputs))
 

@@ -60,7 +60,7 @@ class _PullBack(torch.autograd.Function):
 
 
 class MPCLayer(torch.nn.Module):
-    """Maps `(x0, theta, x_ref, u_ref)` to the plan `(x, u)`, differentiably in all four.
+    """Maps `(x0, theta, x_ref, u_ref, y_ref)` to the plan `(x, u)`, differentiably in all.
 
     The arguments are those of `solve_batch`, or of `solve` for a single `x0`. A failed sample
     raises `SolveError`; with `check=False` its plan and its gradients are NaN.
@@ -71,10 +71,10 @@ class MPCLayer(torch.nn.Module):
         self._layer = Layer.checked(mpc, hessian, check)
 
     def forward(
-        self, x0: Any, theta: Any = None, x_ref: Any = None, u_ref: Any = None
+        self, x0: Any, theta: Any = None, x_ref: Any = None, u_ref: Any = None, y_ref: Any = None
     ) -> tuple[torch.Tensor, torch.Tensor]:
         is_real = isinstance(x0, torch.Tensor) and x0.is_floating_point()
         like = x0 if is_real else torch.zeros((), dtype=torch.float64)
-        inputs = [_tensor(value) for value in self._layer.arranged(x0, theta, x_ref, u_ref)]
+        inputs = [_tensor(value) for value in self._layer.arranged(x0, theta, x_ref, u_ref, y_ref)]
         x, u = _Solve.apply(self._layer, *self._layer.broadcast(torch, inputs))
         return x.to(like), u.to(like)

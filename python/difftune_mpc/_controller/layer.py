@@ -8,12 +8,16 @@ import numpy as np
 
 from .._core import DiffMPC
 from .._support import Array, by_name, instance
+from .arguments import check_outputs
 from .batch import BatchSolution, reference_axes
 from .derivatives import checked_hessian
 
 
 class Layer(NamedTuple):
-    """Its inputs are `x0`, `theta`, `x_ref` and `u_ref`, all with the same leading axes."""
+    """Its inputs are `x0`, `theta`, `x_ref` and `u_ref`, all with the same leading axes.
+
+    If the cost tracks outputs, `y_ref` stands in the place of `x_ref`.
+    """
 
     mpc: DiffMPC
     hessian: str
@@ -27,17 +31,27 @@ class Layer(NamedTuple):
             check,
         )
 
+    @property
+    def _tracked(self) -> str:
+        return "y_ref" if self.mpc._outputs else "x_ref"
+
     def _shapes(self) -> list[tuple[int, ...]]:
         nx, nu, horizon = self.mpc.model.nx, self.mpc.model.nu, self.mpc.horizon
-        return [(nx,), self.mpc.theta.shape, (horizon + 1, nx), (horizon, nu)]
+        return [(nx,), self.mpc.theta.shape, (horizon + 1, self.mpc._outputs or nx), (horizon, nu)]
 
-    def arranged(self, x0: Any, theta: Any, x_ref: Any, u_ref: Any) -> list[Any]:
+    def arranged(self, x0: Any, theta: Any, x_ref: Any, u_ref: Any, y_ref: Any) -> list[Any]:
         """The inputs, with labels matched and the missing ones filled in."""
         mpc, model = self.mpc, self.mpc.model
+        check_outputs(mpc._outputs, y_ref is not None, None if x_ref is None else np.ones(1))
+        tracked = y_ref if mpc._outputs else x_ref
+        if tracked is None:
+            tracked = np.zeros(mpc._outputs or model.nx)
+        elif not mpc._outputs:
+            tracked = by_name("x_ref", tracked, model.state_names)
         return [
             by_name("x0", x0, model.state_names),
             mpc.theta if theta is None else by_name("theta", theta, mpc.parameter_names),
-            np.zeros(model.nx) if x_ref is None else by_name("x_ref", x_ref, model.state_names),
+            tracked,
             np.zeros(model.nu) if u_ref is None else by_name("u_ref", u_ref, model.control_names),
         ]
 
@@ -50,7 +64,7 @@ class Layer(NamedTuple):
                     f"{name} must have shape {shape}, or one leading axis of samples, got "
                     f"{tuple(value.shape)}"
                 )
-        for i, name in ((2, "x_ref"), (3, "u_ref")):
+        for i, name in ((2, self._tracked), (3, "u_ref")):
             axes = reference_axes(name, tuple(inputs[i].shape), lead[0] if lead else 1, *shapes[i])
             inputs[i] = inputs[i].reshape(axes if lead else axes[1:])
         return [
@@ -60,13 +74,14 @@ class Layer(NamedTuple):
 
     def solve(self, *inputs: Any) -> BatchSolution:
         count = int(np.prod(np.shape(inputs[0])[:-1]))
-        x0, theta, x_ref, u_ref = (
+        x0, theta, tracked, u_ref = (
             np.reshape(v, (count, *s)) for v, s in zip(inputs, self._shapes(), strict=True)
         )
         # In single precision, a weight at its bound is rounded to just beyond it.
         allowed = np.clip(theta.astype(float), *self.mpc._description.bounds())
         theta = np.where(allowed.astype(np.float32) == theta, allowed, theta)
-        return self.mpc.solve_batch(x0, x_ref, u_ref, theta=theta, check=self.check)
+        references: dict[str, Any] = {self._tracked: tracked, "u_ref": u_ref}
+        return self.mpc.solve_batch(x0, theta=theta, check=self.check, **references)
 
     @staticmethod
     def plan(batch: BatchSolution, lead: tuple[int, ...]) -> list[Array]:
@@ -77,7 +92,7 @@ class Layer(NamedTuple):
         lead = np.shape(x)[:-2]
         x, u = (np.reshape(part, (len(batch), *np.shape(part)[-2:])) for part in (x, u))
         found = batch.vjp(x, u, self.hessian, check=self.check)
-        gradients = [found.x0, found.theta, found.x_ref, found.u_ref]
+        gradients = [found.x0, found.theta, getattr(found, self._tracked), found.u_ref]
         unused = ~(x.any(axis=(1, 2)) | u.any(axis=(1, 2)))
         for gradient in gradients:
             gradient[unused] = 0
