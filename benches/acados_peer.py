@@ -52,7 +52,7 @@ def _problem(case: Case, integrator: str) -> Any:
     model, cost, limits = ocp.model, ocp.cost, ocp.constraints
     model.name, model.x, model.u = f"model{next(_numbers)}", ca.SX.sym("x", nx), ca.SX.sym("u", nu)
     if integrator == "ERK":
-        model.f_expl_expr = rhs_expression(case, model.x, model.u)
+        model.f_expl_expr = rhs_expression(case.rhs, model.x, model.u)
     else:
         model.disc_dyn_expr = step_function(case)(model.x, model.u)
     ocp.dims.N = case.horizon

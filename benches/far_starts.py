@@ -1,13 +1,17 @@
-"""Cold solves of the gallery from far starts against IPOPT, and the costs of Radau and of tables.
+"""Cold solves of the gallery from far starts against IPOPT; stiff steps, and tables.
 
 python benches/far_starts.py [NAME ...]
 """
 
+import os
 import runpy
 import sys
 import time
 from pathlib import Path
 from typing import Any
+
+# Before NumPy loads, so that every solver has one core.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import difftune_mpc as dm
 import numpy as np
@@ -58,6 +62,13 @@ def timed(mpc: dm.DiffMPC, case: dict[str, Any]) -> tuple[dm.Solution, float]:
     return mpc.solve(**case, check=False), time.perf_counter() - began
 
 
+def timed_loop(mpc: dm.DiffMPC, task: dm.Task) -> tuple[dm.Rollout, float]:
+    """The second run: the first compiles the plant."""
+    dm.rollout(mpc, task, gradient=False)
+    began = time.perf_counter()
+    return dm.rollout(mpc, task, gradient=False), time.perf_counter() - began
+
+
 def far_starts(name: str) -> None:
     names = example(name)
     mpc, peer = names["mpc"], Ipopt(names["mpc"])
@@ -79,14 +90,27 @@ def radau() -> None:
     names = example("polymer")
     mpc, task = names["mpc"], names["task"]
     peer, case, start, seconds = Ipopt(mpc), cases("polymer", mpc, task)[0], None, 0.0
-    began = time.perf_counter()
-    run = dm.rollout(mpc, task, gradient=False)
-    ours = time.perf_counter() - began
+    run, ours = timed_loop(mpc, task)
     for x, u_prev in zip(run.x[:-1], [task.u_prev, *run.u[:-1]], strict=True):
         answer = by_ipopt(peer, case | {"x0": x, "u_prev": u_prev}, start)
         start, seconds = answer.variables, seconds + answer.seconds
     print(
         f"A Radau step: {1e3 * ours / task.steps:.2f} ms, IPOPT {1e3 * seconds / task.steps:.0f} ms"
+    )
+
+
+def substeps() -> None:
+    """The same loop with 30 substeps of RK4, and in do-mpc."""
+    import do_mpc_peer
+
+    names = example("polymer")
+    model = dm.Model.continuous(names["reactor"], 10, 3, names["model"].dt, substeps=30)
+    mpc, task = dm.DiffMPC(model, 20, names["cost"], names["limits"]), names["task"]
+    run, ours = timed_loop(mpc, task)
+    states, theirs = do_mpc_peer.closed_loop(names)
+    print(
+        f"An RK4 step: {1e3 * ours / task.steps:.2f} ms, do-mpc {1e3 * theirs / task.steps:.0f} ms."
+        f" The last states are within {np.abs(states[-1] / run.x[-1] - 1).max():.1%}."
     )
 
 
@@ -105,5 +129,6 @@ def tables() -> None:
 
 if __name__ == "__main__":
     print("| Problem | Solved | by IPOPT | Slowest (s) | of IPOPT | Falsely infeasible |")
-    for chosen in sys.argv[1:] or [*BOXES, "radau", "tables"]:
-        far_starts(chosen) if chosen in BOXES else {"radau": radau, "tables": tables}[chosen]()
+    others = {"radau": radau, "substeps": substeps, "tables": tables}
+    for chosen in sys.argv[1:] or [*BOXES, *others]:
+        far_starts(chosen) if chosen in BOXES else others[chosen]()

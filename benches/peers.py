@@ -30,7 +30,7 @@ def step_function(case: Case) -> Any:
     if case.linear:
         A, B = case.model().jacobians(case.x0, case.u_ref)
         return ca.Function("step", [x, u], [ca.DM(A) @ x + ca.DM(B) @ u])
-    f = ca.Function("rhs", [x, u], [rhs_expression(case, x, u)])
+    f = ca.Function("rhs", [x, u], [rhs_expression(case.rhs, x, u)])
     k1 = f(x, u)
     k2 = f(x + case.dt / 2 * k1, u)
     k3 = f(x + case.dt / 2 * k2, u)
@@ -56,12 +56,12 @@ def _forward(name: str) -> Callable[..., Any]:
 
 for _name in ("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "pow", "neg"):
     setattr(_Entry, f"__{_name}__", _forward(f"__{_name}__"))
-for _name in ("sin", "cos", "sqrt"):
+for _name in ("sin", "cos", "sqrt", "exp"):
     setattr(_Entry, _name, _forward(_name))
 
 
-def rhs_expression(case: Case, x: Any, u: Any) -> Any:
-    entries = case.rhs(*(np.array([_Entry(e) for e in ca.vertsplit(v)]) for v in (x, u)))
+def rhs_expression(rhs: Callable[[Any, Any], Any], x: Any, u: Any) -> Any:
+    entries = rhs(*(np.array([_Entry(e) for e in ca.vertsplit(v)]) for v in (x, u)))
     return ca.vertcat(*(getattr(entry, "value", entry) for entry in entries))
 
 

@@ -43,13 +43,12 @@ def reactor(x: Any, u: Any) -> Any:
 
 model = dm.Model.continuous(reactor, nx=10, nu=3, dt=50 / 3600, integrator="radau")
 cost = dm.Cost(lambda x, u, x_ref, u_ref: -x[2], lambda x, x_ref: -x[2], rate=[4e-7, 8e-3, 4e-3])
-limits = [
-    dm.ControlBounds([0, 333.15, 333.15], [3e4, 373.15, 373.15]),
-    dm.StateBounds(
-        [0, 0, 26, 361.15, 298, 298, 288, 288, 0, -np.inf],
-        [np.inf, np.inf, np.inf, 365.15, 400, 400, 400, 400, 3e4, 382.15],
-    ),
-]
+controls = [0, 333.15, 333.15], [3e4, 373.15, 373.15]
+states = (
+    [0, 0, 26, 361.15, 298, 298, 288, 288, 0, -np.inf],
+    [np.inf, np.inf, np.inf, 365.15, 400, 400, 400, 400, 3e4, 382.15],
+)
+limits = [dm.ControlBounds(*controls), dm.StateBounds(*states)]
 mpc = dm.DiffMPC(model, 20, cost, limits)
 start = [1e4, 853, 26.5, 363.15, 363.15, 363.15, 308.15, 308.15, 300, 363.15 + 190 * 853 / 10879.5]
 task = dm.Task(start, steps=38, u_prev=[0, 0, 0])
