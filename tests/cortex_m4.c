@@ -1,6 +1,6 @@
 /* Closes an exported controller's loop on its own model, on qemu's Cortex-M4 (mps2-an386).
  * Prints the RMSE of the first three states, the bytes of the solver and of its stack, and then the
- * instructions of each step. run.h has STEPS, FIRST_ITERATIONS, start, x_ref and u_ref. */
+ * instructions of each step. run.h has STEPS, start, x_ref and u_ref. */
 
 #include <stdint.h>
 #include <stdio.h>
@@ -49,7 +49,7 @@ int main(void) {
     mpc_reset(&solver);
     EACH(k, STEPS) {
         const uint32_t began = TICKS;
-        const mpc_status status = mpc_solve(&solver, z, x_ref + k * NX, u_ref, k ? 1 : FIRST_ITERATIONS, z + NX);
+        const mpc_status status = mpc_solve(&solver, z, x_ref + k * NX, u_ref, 1, z + NX);
         ticks[k] = since(began);
         if (status > MPC_MAX_ITERATIONS) return 1;
         call(&solver, write_values, 0, z, out);

@@ -14,10 +14,7 @@ CORE = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -O2 -Wall -We
 
 @pytest.mark.heavy
 @pytest.mark.skipif("ARM_ROOT" not in os.environ, reason="needs what .ci/arm-tools unpacks")
-@pytest.mark.parametrize(("first", "ratio"), [(0, 1.1), (1, 1.4)])
-def test_one_iteration_a_step_fits_the_crazyflies_chip(tmp_path, first, ratio):
-    """The `first` solve, which has no plan to start from, converges or has one iteration too."""
-
+def test_one_iteration_a_step_fits_the_crazyflies_chip(tmp_path):
     def run(command):
         done = subprocess.run(
             command.split(), cwd=tmp_path, capture_output=True, text=True, timeout=600
@@ -37,9 +34,7 @@ def test_one_iteration_a_step_fits_the_crazyflies_chip(tmp_path, first, ratio):
     lines = [
         f"static const real {n}[] = {{{', '.join(map(str, a.flat))}}};\n" for n, a in arrays.items()
     ]
-    (tmp_path / "run.h").write_text(
-        f"enum {{ STEPS = {task.steps}, FIRST_ITERATIONS = {first} }};\n" + "".join(lines)
-    )
+    (tmp_path / "run.h").write_text(f"enum {{ STEPS = {task.steps} }};\n" + "".join(lines))
     shutil.copy(Path(__file__).with_name("cortex_m4.c"), tmp_path)
 
     root = os.environ["ARM_ROOT"]
@@ -58,4 +53,4 @@ def test_one_iteration_a_step_fits_the_crazyflies_chip(tmp_path, first, ratio):
     print(f"RMSE over the converged controller's: {rmse / result.rmse:.3f}")
     print(f"Instructions: {np.median(steps):.0f}, first {steps[0]:.0f}, then {max(steps[1:]):.0f}")
     assert solver + stack + data + zeros <= 48 * 1024 and text + data <= 128 * 1024
-    assert np.median(steps) <= 800_000 and rmse <= ratio * result.rmse
+    assert np.median(steps) <= 800_000 and rmse <= 1.1 * result.rmse

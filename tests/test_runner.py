@@ -75,3 +75,9 @@ def test_bad_input():
     ]:
         with pytest.raises(kind, match=message):
             make()
+
+
+def test_one_iteration_from_the_first_step_on_flies_the_tuned_quadrotor():
+    mpc, task, loss, _ = dm.scenarios.load("quadrotor_1")
+    tuned = dm.tune(mpc, task, loss, progress=False)
+    assert dm.rollout(dm.Runner(tuned.mpc, 1), task, loss).rmse <= 1.1 * tuned.rmse

@@ -6,6 +6,7 @@
 
 use super::Workspace;
 use crate::error::Status;
+use crate::linalg::{flat, max_abs};
 use crate::problem::QpSolver;
 use crate::qp::Outcome;
 
@@ -26,6 +27,8 @@ const HESSIANS: [(f64, f64); 8] = [
     (0.0, 1e2),
 ];
 const GAUSS_NEWTON: usize = 3;
+/// The share of a blind step that is taken.
+const BLIND: f64 = 2.0 / 3.0;
 
 impl Workspace {
     fn solve_qp(&mut self) -> Outcome {
@@ -68,6 +71,15 @@ impl Workspace {
         None
     }
 
+    /// A long step from a cold start overshoots, which matters if no other follows. But only the
+    /// whole step is sure to meet a row that the start violates.
+    fn steps_blindly(&self) -> bool {
+        self.budget == 1
+            && self.step_size() > 0.5
+            && max_abs(flat(&self.iterate.point.lam)) == 0.0
+            && self.residual.nu.iter().all(|&g| g <= 0.0)
+    }
+
     /// Returns whether it has found a minimum. The residual at the iterate must be current.
     pub(super) fn descend(&mut self) -> bool {
         // OSQP takes only the Gauss-Newton Hessian.
@@ -90,7 +102,7 @@ impl Workspace {
                 return false;
             }
             self.iterations += 1;
-            let alpha = self.line_search();
+            let alpha = self.line_search(if self.steps_blindly() { BLIND } else { 1.0 });
             // Near a solution the merit function can refuse good Newton steps, through their
             // curvature or its own rounding.
             if alpha < 1.0 && which == 0 && self.step_size() < 0.01 && self.solve_locally(false) {

@@ -54,8 +54,9 @@ impl Workspace {
             + self.merit.rows(&self.qp, &self.residual.nu)
     }
 
-    /// Moves the iterate along the QP's step and returns how far: 0 if no point is better.
-    pub(super) fn line_search(&mut self) -> f64 {
+    /// Moves the iterate along the QP's step, by at most the share `alpha`, and returns how far:
+    /// 0 if no point is better.
+    pub(super) fn line_search(&mut self, mut alpha: f64) -> f64 {
         let (point, step) = (&self.iterate.point, &self.solver.step);
         self.merit.raise_weights(point, step);
         let ([r, c, g], predicted_g) = (self.residual.parts(), &self.solver.left.nu);
@@ -66,7 +67,6 @@ impl Workspace {
         let predicted = self.cost + slope + self.merit.rows(&self.qp, predicted_g) - start;
 
         self.merit.origin.copy_from(point);
-        let mut alpha = 1.0;
         for _ in 0..HALVINGS {
             self.iterate.point.add(alpha, &self.solver.step);
             let enough = start + ARMIJO * alpha * predicted.min(0.0) + 1e-14 * start.abs();
