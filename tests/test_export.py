@@ -1,3 +1,4 @@
+import os
 import runpy
 import subprocess
 from pathlib import Path
@@ -11,14 +12,15 @@ from difftune_mpc._export import c_functions
 from independent import assert_close
 
 ACCURACY = {"double": 1e-5, "float": 2e-3}
+QUICK = ["stirred_tank", "batch_reactor", "cart_pole"]
 CART = dm.DiffMPC(
     dm.systems.double_integrator(0.1), 6, dm.TrackingCost(4, 1), [dm.ControlBounds(0.1, 2)]
 )
 
 
-def follows(mpc, task, folder, precision="double", **options):
+def follows(mpc, task, folder, loss=None, precision="double", **options):
     compiled = Compiled(mpc, folder, precision, task=task, **options)
-    wanted = dm.rollout(mpc, task, dm.TrackingLoss(), gradient=False).x
+    wanted = dm.rollout(mpc, task, loss or dm.TrackingLoss(), gradient=False).x
     assert_close(compiled.loop(task), wanted, ACCURACY[precision])
     assert not any(status for status, _ in compiled.statuses)
 
@@ -28,13 +30,49 @@ def follows(mpc, task, folder, precision="double", **options):
     "name", ["double_integrator_1", "saturation_2", "unicycle_2", "quadrotor_1"]
 )
 def test_the_papers_scenarios(tmp_path, name, precision):
-    follows(*dm.scenarios.load(name)[:2], tmp_path, precision, optimise="-O0")
+    follows(*dm.scenarios.load(name)[:2], tmp_path, None, precision, optimise="-O0")
 
 
-@pytest.mark.parametrize("name", ["stirred_tank", "batch_reactor", "cart_pole"])
+def example(name, *quick):
+    if name not in quick and "DIFFTUNE_MPC_GALLERY" not in os.environ:
+        pytest.skip("takes a minute or more; DIFFTUNE_MPC_GALLERY=1 runs it")
+    return runpy.run_path(str(Path(__file__).parents[1] / f"examples/gallery/{name}.py"))
+
+
+@pytest.mark.parametrize("name", [*QUICK, "chain", "polymer", "arm"])
 def test_the_gallery(tmp_path, name):
-    names = runpy.run_path(str(Path(__file__).parents[1] / f"examples/gallery/{name}.py"))
-    follows(names["mpc"], names["task"], tmp_path, optimise="-O0")
+    names = example(name, *QUICK)
+    mpc = names["mpc"]
+    if name == "polymer":
+        model = dm.Model.continuous(names["reactor"], 10, 3, mpc.model.dt, substeps=30)
+        mpc = dm.DiffMPC(model, mpc.horizon, names["cost"], names["limits"])
+    follows(mpc, names["task"], tmp_path, names["loss"], optimise="-O0" if name in QUICK else "-O1")
+
+
+@pytest.mark.parametrize(
+    ("name", "same"), [("kite", 50), ("race_car", 18), ("double_pendulum", 100)]
+)
+def test_among_many_minima_the_gallery_parts_but_does_as_well(tmp_path, name, same):
+    names = example(name, "kite")
+    mpc, task = names["mpc"], names["task"]
+    compiled, wanted = Compiled(mpc, tmp_path, task=task), dm.rollout(mpc, task, names["loss"])
+    states = compiled.loop(task)
+    assert_close(states[:same], wanted.x[:same], 1e-5)
+    assert not any(status for status, _ in compiled.statuses)
+    judge = {
+        "kite": lambda x: np.sum(np.cos(x[:, 0]) ** 3),
+        "race_car": lambda x: x[-1, 0],
+        "double_pendulum": lambda x: x[-1, 0] + np.cos(x[-1, 1:3]).sum(),
+    }[name]
+    assert judge(states) == pytest.approx(judge(wanted.x), 0.02)
+
+
+def test_one_iteration_a_step_holds_a_bound_that_the_cost_presses_on(tmp_path):
+    model = dm.Model.discrete(lambda x, u: x + 0.1 * (u - 0.1 * np.sin(x)), 1, 1, 0.1)
+    cost = dm.Cost(lambda x, u, x_ref, u_ref: 1e-3 * u[0] ** 2 - 100 * (x[0] - 1))
+    mpc = dm.DiffMPC(model, 10, cost, [dm.ControlBounds(-1, 1), dm.StateBounds(upper=1)])
+    task = dm.Task([0.5], steps=20)
+    assert Compiled(mpc, tmp_path, task=task).loop(task, most=1)[6:] == pytest.approx(1, 1e-4)
 
 
 def random_problem(seed):
@@ -65,7 +103,7 @@ def random_problem(seed):
 @pytest.mark.parametrize("precision", ACCURACY)
 @pytest.mark.parametrize("seed", range(6))
 def test_random_problems(tmp_path, seed, precision):
-    follows(*random_problem(seed), tmp_path, precision, optimise="-O0")
+    follows(*random_problem(seed), tmp_path, None, precision, optimise="-O0")
 
 
 def test_a_long_function_becomes_a_loop(tmp_path, monkeypatch):

@@ -18,6 +18,7 @@ from .c_functions import array, number
 from .c_problem import Problem, identifier
 from .c_records import Records, against_float, records_for
 
+_SOLVER = ["stages.c", "qp.c", "sqp.c", "start.c", "escape.c", "loop.c"]
 _STAMP = "/* Written by difftune-mpc, which replaces this file only while it is unchanged: {} */\n"
 
 
@@ -103,7 +104,7 @@ def export_c(
     ]
     texts = [
         _source("solver.h").replace('#include "sizes.h"\n', problem.header()),
-        "\n".join([*parts, *map(_source, ("stages.c", "qp.c", "sqp.c", "loop.c"))]),
+        "\n".join([*parts, *map(_source, _SOLVER)]),
         _source("self_test.c").replace(
             '#include "records.h"\n', "\n" + _records(mpc, records, single)
         ),

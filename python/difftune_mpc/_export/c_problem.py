@@ -75,10 +75,10 @@ class Problem:
         s, nu, horizon = self.sizes, self.sizes["NU"], self.sizes["HORIZON"]
         nx, nz, rows = s["PLAN_STATES"], s["PLAN_STATES"] + nu, s["ROWS"] + 1
         matrices = s["SLOPES"] + 1 + (1 + s["EXACT_HESSIAN"]) * (s["CURVATURES"] + 1) + nx * nx
-        stage = 5 * (nz + nx + rows) + 3 * rows + s["STAGE_INPUTS"] + 1 + matrices
-        once = s["PARAMETERS"] + s["WORK"] + nu + rows + nz * (2 + nx + nz) + 9
+        stage = 6 * (nz + nx + rows) + 3 * rows + s["STAGE_INPUTS"] + 1 + matrices
+        once = s["PARAMETERS"] + s["WORK"] + nu + rows + nz * (2 + nx + nz) + 10
         reals = (horizon + 1) * stage + horizon * (nu + nz * nz) + once
-        return int(reals * (4 if self._single else 8) + (horizon + 1) * rows + 64)
+        return int(reals * (4 if self._single else 8) + (horizon + 1) * rows + 88)
 
     def comment(self) -> list[str]:
         mpc, outputs = self._mpc, outputs_of(self._mpc)
@@ -141,6 +141,7 @@ class Problem:
             [
                 f"enum {{ ANGLES = {len(parts['angles'])} }};\n",
                 f"enum {{ QUATERNIONS = {len(parts['quaternions'])} }};\n",
+                f"enum {{ ROWS_ON_STATES = {parts['on_controls'].count(False)} }};\n",
                 *(array("int", name, entries) for name, entries in integers.items()),
                 *(array("unsigned char", name, entries) for name, entries in flags.items()),
                 self._reals("input_value", (value for _, value in inputs)),

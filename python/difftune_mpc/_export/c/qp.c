@@ -7,9 +7,11 @@
 
 enum { INACTIVE, HELD, EXCEEDED };
 enum { FULL_STEPS = 8, PIECE_CHANGES = 60 + T, ROUNDS = 12 };
-/* Penalties relative to a row's stiffness. */
-#define USUAL_LEVEL BY_PRECISION(1e3, 1e8)
-#define HIGHEST_LEVEL BY_PRECISION(1e5, 1e12)
+/* Penalties relative to a row's stiffness. Rows on the states of successive stages are nearly
+ * dependent, and take a higher one. The next iteration mends its rounding, if there is a next. */
+#define STIFF (ROWS_ON_STATES && !MPC_IS_QUADRATIC)
+#define USUAL_LEVEL BY_PRECISION(1e3, STIFF ? 1e12 : 1e8)
+#define HIGHEST_LEVEL BY_PRECISION(1e5, STIFF ? 1e13 : 1e12)
 
 static real penalty(const mpc_solver *s, int r) { return s->level * s->stiffness[r]; }
 
@@ -80,17 +82,12 @@ static int factor(mpc_solver *s) {
     return 1;
 }
 
-/* Puts into `trial` the step that is best on the present pieces. */
-static void solve_on_pieces(mpc_solver *s) {
+/* Turns the gradient and the rows' forces in `trial` into the step that removes them and the defects. */
+static void sweep(mpc_solver *s) {
     mpc_point *const d = &s->trial;
     for (int t = T; t >= 0; t--) {
         real *const q = d->z[t], ahead[NX];
-        memcpy(q, s->residual.z[t], sizeof d->z[t]);
-        EACH(r, ROWS) {
-            const real nu = multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, 0));
-            for (int e = row_start[r]; e < row_start[r + 1]; e++)
-                q[slope_column[e]] += s->slopes[t][e] * (nu - s->plan.nu[t][r]);
-        }
+        EACH(e, MPC_SLOPES) q[slope_column[e]] += s->slopes[t][e] * d->nu[t][slope_row[e]];
         if (t < T) {
             EACH(i, NX) ahead[i] = d->lam[t + 1][i] + dot(s->values[t + 1][i], s->residual.lam[t + 1]);
             EACH(j, NZ) q[j] += dot(s->dynamics[t][j], ahead);
@@ -114,6 +111,22 @@ static void solve_on_pieces(mpc_solver *s) {
             d->z[t + 1][i] = sum;
         }
     }
+}
+
+/* Puts into `trial` the step that is best on the present pieces. */
+static void solve_on_pieces(mpc_solver *s) {
+    memcpy(s->trial.z, s->residual.z, sizeof s->trial.z);
+    EACH(t, T + 1) EACH(r, ROWS)
+        s->trial.nu[t][r] = multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, 0)) - s->plan.nu[t][r];
+    sweep(s);
+}
+
+/* Puts into `trial` the shortest way from the last evaluation back to the dynamics and the held rows. */
+static void solve_for_correction(mpc_solver *s) {
+    memset(s->trial.z, 0, sizeof s->trial.z);
+    EACH(t, T + 1) EACH(r, ROWS)
+        s->trial.nu[t][r] = s->pieces[t][r] == HELD ? penalty(s, r) * larger(0, s->residual.nu[t][r]) : 0;
+    sweep(s);
 }
 
 /* The share of the way from `step` to `trial` at which the piecewise quadratic cost is least. */

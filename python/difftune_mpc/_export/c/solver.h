@@ -38,12 +38,14 @@ typedef struct {
     mpc_point plan;
 
     /* The rest is the solver's own. */
-    int is_warm, has_good;
+    int is_warm, has_good, is_rugged, since_cold;
+    unsigned long saturated, calm;
+    mpc_real least_cost;
     mpc_real age, good[MPC_HORIZON][MPC_NU];
     const mpc_real *x_ref, *u_ref;
     mpc_real inputs[MPC_HORIZON + 1][MPC_STAGE_INPUTS + 1], work[MPC_WORK + 1];
     mpc_real cost, hard_price, prices[MPC_HORIZON + 1][MPC_ROWS + 1][2];
-    mpc_point residual, step, trial, weights;
+    mpc_point residual, step, trial, weights, kept;
     mpc_real dynamics[MPC_HORIZON][MPC_PLAN_STATES + MPC_NU][MPC_PLAN_STATES];
     mpc_real slopes[MPC_HORIZON + 1][MPC_SLOPES + 1];
     mpc_real hessians[1 + MPC_EXACT_HESSIAN][MPC_HORIZON + 1][MPC_CURVATURES + 1];

@@ -28,9 +28,22 @@ static void raise_weight(real *weight, real value) {
     *weight = larger(needed, (*weight + needed) / 2);
 }
 
-/* The share of the step to take, or 0 if none is better than the plan. */
-static real line_search(mpc_solver *s) {
-    real predicted = s->cost, start, alpha = 1;
+/* Bends the step along the curvature that spoilt its share `alpha`, if the merit is then `enough`. */
+static int corrected(mpc_solver *s, real alpha, real enough) {
+    solve_for_correction(s);
+    EACH(t, T + 1) EACH(j, NZ) {
+        const real straight = s->step.z[t][j];
+        s->step.z[t][j] += s->trial.z[t][j] / alpha;
+        s->trial.z[t][j] = straight;
+    }
+    if (evaluate(s, alpha, 0) && merit(s) <= enough) return 1;
+    memcpy(s->step.z, s->trial.z, sizeof s->step.z);
+    return 0;
+}
+
+/* The share of the step to take, at most `alpha`, or 0 if none is better than the plan. */
+static real line_search(mpc_solver *s, real alpha) {
+    real predicted = s->cost, start;
     EACH(t, T + 1) {
         EACH(j, NZ) predicted += s->residual.z[t][j] * s->step.z[t][j];
         EACH(i, t > 0 ? NX : 0) {
@@ -47,7 +60,8 @@ static real line_search(mpc_solver *s) {
     predicted = smaller(0, predicted + rows_merit(s, 1) - start);
     start += BY_PRECISION(2e-6, 1e-14) * absolute(start);
     EACH(halving, HALVINGS) {
-        if (evaluate(s, alpha, 0) && merit(s) <= start + REAL(1e-4) * alpha * predicted) return alpha;
+        const real enough = start + REAL(1e-4) * alpha * predicted;
+        if (evaluate(s, alpha, 0) && (merit(s) <= enough || corrected(s, alpha, enough))) return alpha;
         alpha /= 2;
     }
     return 0;
@@ -61,11 +75,27 @@ static void take_step(mpc_solver *s, real alpha) {
     }
 }
 
+static int meets_rows(const mpc_solver *s) {
+    int met = 1;
+    EACH(t, T + 1) EACH(r, ROWS) met &= s->residual.nu[t][r] <= 0;
+    return met;
+}
+
 /* Whether the QP's solution pays for a hard row instead of meeting it. */
 static int breaks_hard_row(const mpc_solver *s) {
     int broken = 0;
     EACH(t, T + 1) EACH(r, ROWS) broken |= s->pieces[t][r] == EXCEEDED && !isfinite(s->prices[t][r][0]);
     return broken;
+}
+
+/* Well above the multipliers of the last solve, so that a price which was too low rises from one
+ * solve to the next, even if each has a single iteration. */
+static real first_price(const mpc_solver *s) {
+    const real least = 100 * MATH(sqrt)(1 + absolute(s->cost));
+    real price = least;
+    EACH(r, ROWS) EACH(t, row_on_controls[r] ? 0 : T + 1) if (!isfinite(s->prices[t][r][0]))
+        price = larger(price, 10 * s->plan.nu[t][r] / MATH(sqrt)(s->stiffness[r]));
+    return smaller(price, REAL(1e4) * least);
 }
 
 /* Solves the QP with the first convex Hessian from `choice` on, and says which. */
@@ -88,10 +118,10 @@ static mpc_status descend(mpc_solver *s, int most) {
     s->hard_price = 0;
     while (s->iterations < most) {
         real size, alpha = 1;
-        int choice, converged;
+        int choice, converged, blind;
         if (!evaluate(s, 0, 1)) return MPC_NOT_FINITE;
         measure_scales(s);
-        if (s->hard_price == 0) s->hard_price = 100 * MATH(sqrt)(1 + absolute(s->cost));
+        if (s->hard_price == 0) s->hard_price = first_price(s);
         choice = find_step(s, first);
         if (choice == CHOICES) return MPC_STALLED;
         size = step_size(s) * (1 + s->shift);
@@ -99,8 +129,11 @@ static mpc_status descend(mpc_solver *s, int most) {
         /* Small steps that no longer shrink are rounding noise. */
         converged = size <= MPC_TOLERANCE || (size >= REAL(0.8) * last && size <= 30 * MPC_TOLERANCE) ||
                     (MPC_IS_QUADRATIC && s->iterations == most);
+        /* A long step from a cold start overshoots, which matters if no other follows. */
+        blind = !s->is_warm && most == 1 && size > 1 && meets_rows(s);
         if (size < trusted && choice <= (s->is_warm ? GAUSS_NEWTON : best)) trusted = REAL(0.9) * size;
-        else if (!converged && !MPC_IS_QUADRATIC) alpha = line_search(s);
+        else if (!converged && !MPC_IS_QUADRATIC) alpha = line_search(s, blind ? REAL(2.0 / 3) : 1);
+        s->is_rugged |= !s->is_warm && choice > best && alpha < REAL(0.3);
         take_step(s, alpha);
         if (converged || (alpha == 0 && first != best) || (alpha == 0 && !MPC_EXACT_HESSIAN)) {
             if (!breaks_hard_row(s)) return converged || size <= 30 * MPC_TOLERANCE ? MPC_SOLVED : MPC_STALLED;
