@@ -1,6 +1,5 @@
 //! Runs a tape over a range of stages, one stage to a lane.
 
-use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -110,54 +109,33 @@ struct Pass<'a, 'b, const V: usize> {
     targets: &'a mut [Target<'b>],
 }
 
-/// Where the four stages from `first` on start. Spare lanes repeat the `last` stage.
-#[inline(always)]
-fn lanes(first: usize, last: usize, stride: usize) -> [usize; 4] {
-    let at = |lane: usize| last.min(first + lane) * stride;
-    [at(0), at(1), at(2), at(3)]
-}
-
 impl<const V: usize> Kernel for Pass<'_, '_, V> {
     type Output = ();
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
         let Evaluator { tape, stages, slots, .. } = self.evaluator;
-        let last = stages.end - 1;
+        let (slots, last) = (slots.as_chunks_mut::<V>().0, stages.end - 1);
         for first in stages.clone().step_by(4 * V) {
-            for group in &tape.inputs {
-                let (data, stride) = self.sources[group.array];
+            for input in &tape.inputs {
                 for v in 0..V {
-                    let [a, b, c, d] = lanes(first + 4 * v, last, stride);
-                    let row = |at: usize| &data[at..][..group.extent];
-                    let (a, b, c, d) = (row(a), row(b), row(c), row(d));
-                    for &(slot, i) in &group.entries {
-                        slots[slot * V + v] = F4([a[i], b[i], c[i], d[i]]);
-                    }
+                    input.gather(isa, self.sources[input.array], [first + 4 * v, last], (slots, v));
                 }
             }
             match &tape.machine {
-                Some(machine) if V == 1 => machine.run(isa, slots.as_chunks_mut().0, &tape.tables),
+                Some(machine) if V == 1 => {
+                    machine.run(isa, slots.as_flattened_mut().as_chunks_mut().0, &tape.tables)
+                }
                 _ => {
                     for instruction in &tape.code {
-                        execute::<I, V>(isa, instruction, slots.as_chunks_mut().0, &tape.tables);
+                        execute::<I, V>(isa, instruction, slots, &tape.tables);
                     }
                 }
             }
-            for group in &tape.outputs {
-                let (data, stride) = &mut self.targets[group.array];
+            for output in &tape.outputs {
+                let (data, stride) = &mut self.targets[output.array];
                 for v in 0..V {
-                    let [a, b, c, d] = lanes(first + 4 * v, last, *stride);
-                    let data = Cell::from_mut(*data).as_slice_of_cells();
-                    let row = |at: usize| &data[at..][..group.extent];
-                    let (a, b, c, d) = (row(a), row(b), row(c), row(d));
-                    for &(slot, i) in &group.entries {
-                        let F4(value) = slots[slot * V + v];
-                        d[i].set(value[3]);
-                        c[i].set(value[2]);
-                        b[i].set(value[1]);
-                        a[i].set(value[0]);
-                    }
+                    output.scatter(isa, (data, *stride), [first + 4 * v, last], (slots, v));
                 }
             }
         }

@@ -37,8 +37,8 @@ pub fn execute<I: Isa, const V: usize>(
         Code::MulAdd => each!(v => isa.fma(a[v], b[v], c[v])),
         Code::MulSub => each!(v => isa.fma(a[v], b[v], c[v].map(|c| -c))),
         Code::NegMulAdd => each!(v => isa.fma(a[v].map(|a| -a), b[v], c[v])),
-        Code::Other(Op::Sin) => each!(v => trig::sine(isa, a[v], 0)),
-        Code::Other(Op::Cos) => each!(v => trig::sine(isa, a[v], 1)),
+        Code::Other(Op::Sin) => each!(v => trig::sine_and_cosine(isa, a[v])[0]),
+        Code::Other(Op::Cos) => each!(v => trig::sine_and_cosine(isa, a[v])[1]),
         // With the operation known at compile time, these loops become vector instructions.
         Code::Other(Op::Neg) => lanewise!(Op::Neg),
         Code::Other(Op::Div) => lanewise!(Op::Div),

@@ -1,6 +1,7 @@
 //! A tape as plain data, for a compiler of another language.
 
-use super::tape::{Code, Group};
+use super::tape::Code;
+use super::transfer::Transfer;
 use super::{Port, Tape};
 
 #[cfg_attr(feature = "python", derive(pyo3::IntoPyObject))]
@@ -21,9 +22,9 @@ pub struct Listing {
 impl Tape {
     /// With each input at its `offset`.
     pub fn listing(&self, offset: impl Fn(Port) -> usize) -> Listing {
-        let ports = |groups: &[Group]| -> Vec<_> {
+        let ports = |groups: &[Transfer]| -> Vec<_> {
             let each =
-                groups.iter().flat_map(|g| g.entries.iter().map(move |e| (e.0, g.array, e.1)));
+                groups.iter().flat_map(|g| g.entries().iter().map(move |e| (e.0, g.array, e.1)));
             each.collect()
         };
         let moved = |(slot, array, at)| (slot, array, offset(Port { array, offset: at }));

@@ -13,6 +13,7 @@ mod smoothing;
 mod table;
 mod tape;
 mod trace;
+mod transfer;
 mod trig;
 
 pub(crate) use derivative::Seed;

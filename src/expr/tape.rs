@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
+
 use super::graph::Term;
 use super::jit::Machine;
 use super::root::{RESULTS, Root};
+use super::transfer::Transfer;
 use super::{Graph, Id, Op, Port};
 
 /// The slots of the constants that every tape has.
@@ -33,24 +36,13 @@ pub(super) struct Instruction {
     pub operands: [u32; 3],
 }
 
-/// The slots that are read from, or written to, one array.
-#[derive(Debug)]
-pub(super) struct Group {
-    pub array: usize,
-    /// `(slot, offset)`, by offset.
-    pub entries: Vec<(usize, usize)>,
-    /// One more than the largest offset.
-    pub extent: usize,
-}
-
-fn grouped(mut ports: Vec<(u32, Port)>) -> Vec<Group> {
-    ports.sort_by_key(|(_, port)| (port.array, port.offset));
-    let group = |ports: &[(u32, Port)]| Group {
-        array: ports[0].1.array,
-        entries: ports.iter().map(|&(slot, port)| (slot as usize, port.offset)).collect(),
-        extent: ports[ports.len() - 1].1.offset + 1,
+fn transfers(mut ports: Vec<(u32, Port)>, spare: u32) -> Vec<Transfer> {
+    ports.sort_by_key(|(_, port)| port.array);
+    let transfer = |ports: &[(u32, Port)]| {
+        let entries = ports.iter().map(|&(slot, port)| (slot as usize, port.offset));
+        Transfer::new(ports[0].1.array, entries.collect(), spare)
     };
-    ports.chunk_by(|a, b| a.1.array == b.1.array).map(group).collect()
+    ports.chunk_by(|a, b| a.1.array == b.1.array).map(transfer).collect()
 }
 
 /// Straight-line code. Constants and outputs keep their slots; the others are reused.
@@ -58,15 +50,27 @@ fn grouped(mut ports: Vec<(u32, Port)>) -> Vec<Group> {
 pub struct Tape {
     pub(super) slots: usize,
     pub(super) constants: Vec<(u32, f64)>,
-    pub(super) inputs: Vec<Group>,
+    pub(super) inputs: Vec<Transfer>,
     pub(super) code: Vec<Instruction>,
-    pub(super) outputs: Vec<Group>,
+    pub(super) outputs: Vec<Transfer>,
     pub(super) machine: Option<Machine>,
     /// Outputs that never change, and so are written once.
     pub(super) fixed: Vec<(f64, Port)>,
     pub(super) tables: Vec<f64>,
     /// The roots to find first, in order, each with the tape for its inputs.
     pub(super) roots: Vec<(Root, Arc<Tape>)>,
+}
+
+/// Moves the sine and the cosine of an angle next to each other, since they share their work.
+fn paired(graph: &Graph, order: &[Id]) -> Vec<Id> {
+    let mut first_of = FxHashMap::default();
+    let mut place = |id: Id| match graph.terms[id.index()] {
+        Term::Op(Op::Sin | Op::Cos, [angle, ..]) => *first_of.entry(angle).or_insert(id),
+        _ => id,
+    };
+    let mut placed: Vec<_> = order.iter().map(|&id| (place(id), id)).collect();
+    placed.sort();
+    placed.into_iter().map(|(_, id)| id).collect()
 }
 
 /// The operations behind `roots` in order, with each product that has one use fused into it.
@@ -125,7 +129,7 @@ impl Tape {
 
     /// One more than the last result of a root that the tape reads.
     fn results(&self) -> usize {
-        self.inputs.iter().find(|group| group.array == RESULTS).map_or(0, |group| group.extent)
+        self.inputs.iter().find(|group| group.array == RESULTS).map_or(0, Transfer::extent)
     }
 
     fn without_roots(graph: &Graph, outputs: &[(Id, Port)]) -> Self {
@@ -133,7 +137,7 @@ impl Tape {
         let varying = || outputs.iter().filter(|(id, _)| graph.value(*id).is_none());
         let roots: Vec<Id> = varying().map(|&(id, _)| id).collect();
         let order = graph.needed(roots.iter().copied().chain([Id::ZERO, Id::ONE, Id::MINUS_ONE]));
-        let steps = fuse(graph, &order, &roots);
+        let steps = fuse(graph, &paired(graph, &order), &roots);
 
         let mut last_use = vec![0; graph.terms.len()];
         for (at, (.., operands)) in steps.iter().enumerate() {
@@ -176,10 +180,10 @@ impl Tape {
             });
         }
         let outputs = varying().map(|&(id, port)| (slot[id.index()], port)).collect();
-        let (inputs, outputs) = (grouped(inputs), grouped(outputs));
+        let (inputs, outputs) = (transfers(inputs, slots), transfers(outputs, slots));
         let searches = code.iter().any(|i| matches!(i.code, Code::Other(op) if op.reads_table()));
         let tables = if searches { graph.tables.data.clone() } else { Vec::new() };
-        let (slots, machine, roots) = (slots as usize, None, Vec::new());
+        let (slots, machine, roots) = (slots as usize + 1, None, Vec::new());
         let tape = Self { slots, constants, inputs, code, outputs, fixed, machine, tables, roots };
         Self { machine: Machine::compile(&tape), ..tape }
     }

@@ -1,6 +1,8 @@
 //! Sine and cosine of four lanes at once. Robot models are full of them, and the C library takes
 //! one number at a time.
 
+use bytemuck::cast;
+
 use crate::linalg::{F4, Isa};
 
 /// π/2 in three parts. The first two end in enough zero bits for their products with a quadrant
@@ -22,11 +24,10 @@ const TAYLOR: [f64; 18] = {
     c
 };
 
-/// `sin(x + quarter_turns · π/2)`, so the sine for 0 and the cosine for 1.
 #[inline(always)]
-pub fn sine<I: Isa>(isa: I, x: F4, quarter_turns: u64) -> F4 {
+pub fn sine_and_cosine<I: Isa>(isa: I, x: F4) -> [F4; 2] {
     if !x.0.iter().fold(true, |small, x| small & (x.abs() < LARGEST)) {
-        return x.map(if quarter_turns == 0 { f64::sin } else { f64::cos });
+        return [x.map(f64::sin), x.map(f64::cos)];
     }
     let shifted = isa.fma(x, F4::splat(std::f64::consts::FRAC_2_PI), F4::splat(ROUND));
     let quadrant = isa.sub(shifted, F4::splat(ROUND));
@@ -42,21 +43,23 @@ pub fn sine<I: Isa>(isa: I, x: F4, quarter_turns: u64) -> F4 {
     }
     let sin = isa.fma(isa.mul(sin, square), r, r);
     let cos = isa.fma(cos, square, F4::splat(1.0));
-    let mut y = F4::ZERO;
-    for l in 0..4 {
-        let turns = shifted.0[l].to_bits().wrapping_add(quarter_turns);
-        let odd = (turns & 1).wrapping_neg();
-        let magnitude = (cos.0[l].to_bits() & odd) | (sin.0[l].to_bits() & !odd);
-        let value = f64::from_bits(magnitude ^ ((turns & 2) << 62));
-        // The sine of −0 is −0.
-        y.0[l] = if value == 0.0 { x.0[l] } else { value };
+    let turns: [u64; 4] = cast(shifted);
+    let odd = cast(turns.map(|turns| (turns & 1).wrapping_neg()));
+    let mut y = [isa.blend(odd, cos, sin), isa.blend(odd, sin, cos)];
+    for (y, ahead) in y.iter_mut().zip([0, 1]) {
+        let bits: [u64; 4] = cast(*y);
+        let signed = |l: usize| bits[l] ^ (turns[l].wrapping_add(ahead) & 2) << 62;
+        *y = cast([signed(0), signed(1), signed(2), signed(3)]);
     }
-    y
+    // The sine of −0 is −0.
+    [y[0].zip(x, |y, x| if y == 0.0 { x } else { y }), y[1]]
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use bytemuck::cast;
+
     use crate::linalg::{Kernel, dispatch};
 
     struct AgainstLibm;
@@ -68,14 +71,14 @@ mod tests {
             for scale in [1e-9, 1.0, 10.0, 1e3, 1e5, 1e12] {
                 for _ in 0..5000 {
                     let x = F4([(); 4].map(|()| scale * (2.0 * rng.f64() - 1.0)));
-                    for (turns, want) in [(0, x.map(f64::sin)), (1, x.map(f64::cos))] {
-                        for (got, want) in sine(isa, x, turns).0.into_iter().zip(want.0) {
+                    for (k, want) in [(0, x.map(f64::sin)), (1, x.map(f64::cos))] {
+                        for (got, want) in sine_and_cosine(isa, x)[k].0.into_iter().zip(want.0) {
                             assert!((got - want).abs() <= 5e-16 * want.abs(), "{got} {want}");
                         }
                     }
                 }
             }
-            assert!(sine(isa, F4::splat(f64::NAN), 0).0[0].is_nan());
+            assert!(sine_and_cosine(isa, F4::splat(f64::NAN))[0].0[0].is_nan());
         }
     }
 

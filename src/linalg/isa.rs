@@ -41,6 +41,20 @@ pub trait Isa: Copy {
     fn fma(self, a: F4, b: F4, c: F4) -> F4;
     /// The sum of the lanes of each of four vectors.
     fn sums(self, rows: [F4; 4]) -> F4;
+
+    #[inline(always)]
+    fn transposed(self, [a, b, c, d]: [F4; 4]) -> [F4; 4] {
+        let column = |k: usize| F4([a.0[k], b.0[k], c.0[k], d.0[k]]);
+        [column(0), column(1), column(2), column(3)]
+    }
+
+    /// `yes` in the lanes of `mask` whose bits are all set, and `no` in those with none.
+    #[inline(always)]
+    fn blend(self, mask: F4, yes: F4, no: F4) -> F4 {
+        let [mask, yes, no]: [[u64; 4]; 3] = bytemuck::cast([mask, yes, no]);
+        let lane = |k: usize| yes[k] & mask[k] | no[k] & !mask[k];
+        bytemuck::cast([lane(0), lane(1), lane(2), lane(3)])
+    }
 }
 
 /// Plain Rust, without fused products.
@@ -105,6 +119,28 @@ mod avx2 {
             let crossed = self.avx._mm256_permute2f128_pd::<0x21>(ab, cd);
             let straight = self.avx._mm256_blend_pd::<0b1100>(ab, cd);
             cast(self.avx._mm256_add_pd(crossed, straight))
+        }
+        #[inline(always)]
+        fn transposed(self, rows: [F4; 4]) -> [F4; 4] {
+            let (avx, [a, b, c, d]) = (self.avx, cast(rows));
+            let (ac, bd) = (
+                avx._mm256_permute2f128_pd::<0x20>(a, c),
+                avx._mm256_permute2f128_pd::<0x20>(b, d),
+            );
+            let (ca, db) = (
+                avx._mm256_permute2f128_pd::<0x31>(a, c),
+                avx._mm256_permute2f128_pd::<0x31>(b, d),
+            );
+            cast([
+                avx._mm256_unpacklo_pd(ac, bd),
+                avx._mm256_unpackhi_pd(ac, bd),
+                avx._mm256_unpacklo_pd(ca, db),
+                avx._mm256_unpackhi_pd(ca, db),
+            ])
+        }
+        #[inline(always)]
+        fn blend(self, mask: F4, yes: F4, no: F4) -> F4 {
+            cast(self.avx._mm256_blendv_pd(cast(no), cast(yes), cast(mask)))
         }
     }
 
@@ -212,6 +248,21 @@ pub fn dispatch<K: Kernel>(kernel: K) -> K::Output {
         return neon(isa, kernel);
     }
     portable(kernel)
+}
+
+/// Lets the compiler use the widest instructions for plain loops, which changes no result. The
+/// closure must be `#[inline(always)]`.
+#[inline(always)]
+pub fn wide<T>(work: impl FnOnce() -> T) -> T {
+    struct Plain<F>(F);
+    impl<T, F: FnOnce() -> T> Kernel for Plain<F> {
+        type Output = T;
+        #[inline(always)]
+        fn run<I: Isa>(self, _: I) -> T {
+            self.0()
+        }
+    }
+    dispatch(Plain(work))
 }
 
 /// The instruction set that this process computes with: `"avx2"`, `"neon"` or `"portable"`.

@@ -5,7 +5,9 @@ mod isa;
 mod kernels;
 mod lu;
 
-pub use isa::{F4, Isa, Kernel, dispatch, isa_name};
+#[cfg(test)]
+pub use isa::Portable;
+pub use isa::{F4, Isa, Kernel, dispatch, isa_name, wide};
 pub use kernels::{Strided, gemm, matvec, vecmat};
 pub use lu::Lu;
 

@@ -2,6 +2,8 @@
 //!
 //! A "register" of four doubles is a pair of NEON's, and the interface is that of the x86 encoder.
 
+use super::Operand;
+
 /// An instruction on two doubles, without its registers.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Opcode(u32);
@@ -43,13 +45,6 @@ pub enum Predicate {
     LessOrEqual,
     /// Also true for NaN.
     NotEqual,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Operand {
-    Register(u8),
-    /// In the array that the function's one argument points to.
-    Slot(u32),
 }
 
 #[derive(Default)]

@@ -11,16 +11,45 @@ mod registers;
 
 use memmap2::{Mmap, MmapMut};
 
+use super::Op;
 use super::interpreter::execute;
-use super::tape::{Instruction, Tape};
+use super::tape::{Code, Instruction, Tape};
+use super::trig::sine_and_cosine;
 use crate::linalg::{F4, Isa};
 use registers::Allocator;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Operand {
+    Register(u8),
+    /// In the array that the function's one argument points to.
+    Slot(u32),
+}
 
 #[derive(Debug)]
 enum Piece {
     /// Where a function starts in the code.
     Native(usize),
     Interpreted(Instruction),
+    /// The slots of an angle, its sine and its cosine.
+    Angle([u32; 3]),
+}
+
+impl Piece {
+    /// This piece and the `next` instruction as one, if they are the sine and cosine of an angle.
+    fn joined(&self, next: &Instruction) -> Option<Self> {
+        let Self::Interpreted(first) = self else { return None };
+        let (sine, cosine) = match (first.code, next.code) {
+            (Code::Other(Op::Sin), Code::Other(Op::Cos)) => (first, next),
+            (Code::Other(Op::Cos), Code::Other(Op::Sin)) => (next, first),
+            _ => return None,
+        };
+        let angle = first.operands[0];
+        (next.operands[0] == angle && first.target != angle).then_some(Self::Angle([
+            angle,
+            sine.target,
+            cosine.target,
+        ]))
+    }
 }
 
 #[derive(Debug)]
@@ -61,7 +90,9 @@ impl Machine {
                 start = allocator.encoder.bytes().len();
             }
             if !native {
-                pieces.push(Piece::Interpreted(*instruction));
+                let joined = pieces.last().and_then(|last| last.joined(instruction));
+                pieces.truncate(pieces.len() - usize::from(joined.is_some()));
+                pieces.push(joined.unwrap_or(Piece::Interpreted(*instruction)));
             }
         }
         let bytes = allocator.encoder.bytes();
@@ -78,6 +109,10 @@ impl Machine {
         for piece in &self.pieces {
             match piece {
                 Piece::Interpreted(instruction) => execute(isa, instruction, slots, tables),
+                &Piece::Angle([angle, sine, cosine]) => {
+                    let [s, c] = sine_and_cosine(isa, slots[angle as usize][0]);
+                    (slots[sine as usize], slots[cosine as usize]) = ([s], [c]);
+                }
                 #[cfg(target_arch = "x86_64")]
                 // SAFETY: `compile` found AVX2 and FMA, and put a whole function at `start` of a
                 // mapping that can no longer be written. Only `Encoder` writes code, and it
@@ -117,7 +152,24 @@ mod tests {
     #[test]
     fn machine_code_gives_the_bits_of_the_interpreter() {
         use Op::*;
-        let rare = [Neg, Div, Sqrt, Select, MaskedMul, InverseOrZero, Lt, Le, Eq, Tanh, Abs, Max];
+        let rare = [
+            Neg,
+            Div,
+            Sqrt,
+            Select,
+            MaskedMul,
+            InverseOrZero,
+            Lt,
+            Le,
+            Eq,
+            Tanh,
+            Abs,
+            Max,
+            Sin,
+            Cos,
+            Sin,
+            Cos,
+        ];
         let special = [0.0, -0.0, 1.0, f64::INFINITY, f64::NAN];
         let rng = &mut fastrand::Rng::with_seed(4);
         for _ in 0..300 {

@@ -1,7 +1,8 @@
 //! Translates instructions, with the registers as a cache of the slots. When one is needed, the
 //! value whose next use is farthest away gives up its own.
 
-use super::encoder::{self as asm, Encoder, MASK, Opcode, Operand, Predicate, REGISTERS};
+use super::Operand;
+use super::encoder::{self as asm, Encoder, MASK, Opcode, Predicate, REGISTERS};
 use crate::expr::Op;
 use crate::expr::tape::{Code, Instruction, MINUS_ONE, ONE, Tape, ZERO};
 
@@ -37,7 +38,7 @@ pub struct Allocator {
 impl Allocator {
     pub fn new(tape: &Tape) -> Self {
         let mut next = vec![NEVER; tape.slots];
-        let outputs = tape.outputs.iter().flat_map(|group| &group.entries);
+        let outputs = tape.outputs.iter().flat_map(|group| group.entries());
         outputs.for_each(|&(slot, _)| next[slot] = NEVER - 1);
         let mut next_uses = vec![[NEVER; 4]; tape.code.len()];
         for (at, instruction) in tape.code.iter().enumerate().rev() {

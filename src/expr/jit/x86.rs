@@ -1,5 +1,7 @@
 //! The few AVX instructions that tapes need, as bytes (Intel's manual, volume 2, section 2.3).
 
+use super::Operand;
+
 /// An opcode map and an opcode, on four doubles.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Opcode(u8, u8);
@@ -32,13 +34,6 @@ pub enum Predicate {
     LessOrEqual = 2,
     /// Also true for NaN.
     NotEqual = 4,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Operand {
-    Register(u8),
-    /// In the array that the function's one argument points to.
-    Slot(u32),
 }
 
 #[derive(Default)]
