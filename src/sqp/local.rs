@@ -31,7 +31,7 @@ impl Workspace {
 
     fn newton(&mut self, mut fresh: bool) -> bool {
         let (mut last, mut last_fresh) = (f64::INFINITY, f64::INFINITY);
-        for _ in 0..STEPS {
+        for step in 0..STEPS {
             if fresh {
                 self.linearise(1.0);
             }
@@ -42,6 +42,9 @@ impl Workspace {
                 outcome = self.solver.solve_surely(qp, point, residual);
             }
             let size = if outcome == Outcome::Solved { self.step_size() } else { f64::INFINITY };
+            if step == 0 {
+                self.first_step = size;
+            }
             if fresh {
                 let stuck = size >= 0.8 * last_fresh;
                 // Steps that are this small and no longer shrink are rounding noise.

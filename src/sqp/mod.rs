@@ -82,6 +82,8 @@ pub struct Workspace {
     hurried: bool,
     /// The Hessian that a descent begins with: not the exact one, once that has been of no use.
     first_hessian: usize,
+    /// By how much the start of the last Newton iteration missed.
+    first_step: f64,
     /// The part of the residual, and the row, that was last found not to be finite.
     pub culprit: Option<Culprit>,
     saved: Iterate,
@@ -121,6 +123,7 @@ impl Workspace {
             deadline: None,
             hurried: false,
             first_hessian: 0,
+            first_step: f64::INFINITY,
             culprit: None,
         }
     }
@@ -161,7 +164,7 @@ impl Workspace {
 
     /// Makes the next results independent of what this workspace was used for before.
     fn forget(&mut self) {
-        (self.rescale, self.first_hessian) = (true, 0);
+        (self.rescale, self.first_hessian, self.first_step) = (true, 0, f64::INFINITY);
         self.solver.forget();
         self.stages.forget();
     }

@@ -10,6 +10,8 @@ use crate::problem::QpSolver;
 use crate::qp::RowState;
 
 const FEW_ITERATIONS: usize = 4;
+/// The share of the tolerance by which the last guess may have missed.
+const LIKELY_RIGHT: f64 = 0.8;
 const INSIDE: f64 = 0.1;
 
 /// When a solve stops, converged or not.
@@ -49,8 +51,9 @@ impl Workspace {
             return self.solve_globally();
         }
         let newton = program.problem.qp_solver == QpSolver::Riccati;
-        // Old matrices save time but cost iterations.
-        let reuse = !self.rescale && self.budget > FEW_ITERATIONS;
+        // Old matrices save time but cost iterations, and a guess that is likely right needs none.
+        let likely_right = self.first_step <= LIKELY_RIGHT * self.tolerance;
+        let reuse = !self.rescale && self.budget > FEW_ITERATIONS && !likely_right;
         let near = newton && self.evaluate().is_ok() && self.solve_locally(reuse);
         let status = match near {
             true => Status::Solved,
