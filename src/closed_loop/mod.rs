@@ -23,7 +23,7 @@ use crate::error::{Error, Result, Status, ensure};
 use crate::limits;
 use crate::linalg::all_finite;
 use crate::program::wraps::opposite;
-use crate::qp::RowState;
+use crate::qp::{RowState, same_states};
 use crate::sensitivity::Hessian;
 use crate::sqp::Limits;
 use follow::Follower;
@@ -194,6 +194,8 @@ impl<'a> ClosedLoop<'a> {
         pilot.reset(task.u_prev);
         let mut follower = task.follow.map(|function| Follower::new(function, ws));
         let width = self.controller.program().problem.references();
+        let (mut states, mut active) =
+            (vec![RowState::Inactive; ws.iterate.states.len()], vec![false; l.rows]);
         let mut clock = Instant::now();
         for k in 0..task.steps {
             if task.schedule_values(k, &mut values) {
@@ -210,10 +212,13 @@ impl<'a> ClosedLoop<'a> {
                 return status.into_result(Some(k));
             }
             record.iterations += ws.iterations;
-            for (r, count) in record.activity.iter_mut().enumerate() {
-                let mut states = ws.iterate.states[r..].iter().step_by(l.rows);
-                *count += usize::from(states.any(|state| *state != RowState::Inactive));
+            if !same_states(&states, &ws.iterate.states) {
+                states.copy_from_slice(&ws.iterate.states);
+                for (r, active) in active.iter_mut().enumerate() {
+                    *active = states[r..].iter().step_by(l.rows).any(|&s| s != RowState::Inactive);
+                }
             }
+            record.activity.iter_mut().zip(&active).for_each(|(n, &a)| *n += usize::from(a));
             if let Some(hessian) = self.hessian {
                 if !sensitivity.first_control(ws, hessian) {
                     return Err(Error::NoDerivative { step: Some(k) });

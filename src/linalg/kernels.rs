@@ -53,20 +53,68 @@ impl Product<'_> {
                     }
                 }
             }
-            for k in 0..self.depth {
-                let b = self.b.as_ptr().add(k * self.ldb + j);
-                let a = self.a.data.as_ptr().add(i * self.a.row + k * self.a.column);
-                for r in 0..R {
-                    let a = F4::splat(*a.add(r * self.a.row));
-                    for v in 0..V {
-                        sum[r][v] = isa.fma(a, *b.add(v), sum[r][v]);
-                    }
-                }
+            // A small tile would wait for its own sums, so every other term goes to a second set.
+            let (mut other, halves) = ([[F4::ZERO; V]; R], R * V <= 5 && self.depth >= 8);
+            for pair in 0..if halves { self.depth / 2 } else { 0 } {
+                self.add_term(isa, [i, j, 2 * pair], &mut sum);
+                self.add_term(isa, [i, j, 2 * pair + 1], &mut other);
+            }
+            for k in if halves { self.depth / 2 * 2 } else { 0 }..self.depth {
+                self.add_term(isa, [i, j, k], &mut sum);
             }
             for r in 0..R {
                 for v in 0..V {
-                    *c.add(r * self.ldc + v) = sum[r][v];
+                    *c.add(r * self.ldc + v) =
+                        if halves { isa.add(sum[r][v], other[r][v]) } else { sum[r][v] };
                 }
+            }
+        }
+    }
+
+    /// Adds term `k` of a tile's sums.
+    ///
+    /// # Safety
+    /// As for the tile, and `k` must be below the depth.
+    #[inline(always)]
+    unsafe fn add_term<I: Isa, const R: usize, const V: usize>(
+        &self,
+        isa: I,
+        [i, j, k]: [usize; 3],
+        sum: &mut [[F4; V]; R],
+    ) {
+        // SAFETY: as in `tile`.
+        unsafe {
+            let b = self.b.as_ptr().add(k * self.ldb + j);
+            let a = self.a.data.as_ptr().add(i * self.a.row + k * self.a.column);
+            for r in 0..R {
+                let a = F4::splat(*a.add(r * self.a.row));
+                for v in 0..V {
+                    sum[r][v] = isa.fma(a, *b.add(v), sum[r][v]);
+                }
+            }
+        }
+    }
+
+    /// Computes row `i` of the result.
+    ///
+    /// # Safety
+    /// As for a band.
+    #[inline(always)]
+    unsafe fn row<I: Isa>(&mut self, isa: I, i: usize, width: usize) {
+        let mut j = 0;
+        // SAFETY: the tiles cover the vectors `0..width` and no more.
+        unsafe {
+            while width - j > 5 {
+                self.tile::<I, 1, 4>(isa, i, j);
+                j += 4;
+            }
+            match width - j {
+                1 => self.tile::<I, 1, 1>(isa, i, j),
+                2 => self.tile::<I, 1, 2>(isa, i, j),
+                3 => self.tile::<I, 1, 3>(isa, i, j),
+                4 => self.tile::<I, 1, 4>(isa, i, j),
+                5 => self.tile::<I, 1, 5>(isa, i, j),
+                _ => {}
             }
         }
     }
@@ -122,7 +170,7 @@ pub fn gemm<I: Isa>(
             product.band::<I, 4>(isa, 4 * i, width);
         }
         match rows - whole {
-            1 => product.band::<I, 1>(isa, whole, width),
+            1 => product.row(isa, whole, width),
             2 => product.band::<I, 2>(isa, whole, width),
             3 => product.band::<I, 3>(isa, whole, width),
             _ => {}
@@ -140,21 +188,8 @@ pub fn vecmat<I: Isa>(isa: I, x: &[f64], (b, ldb): (&[F4], usize), y: &mut [F4])
     assert!((depth - 1) * ldb + width <= b.len());
     let a = Strided::rows(x, 0);
     let mut product = Product { depth, a, b, ldb, c: y, ldc: 0, accumulate: true };
-    let mut j = 0;
-    // SAFETY: there is one row, and the tiles cover the vectors `0..width` checked above.
-    unsafe {
-        while width - j > 5 {
-            product.tile::<I, 1, 4>(isa, 0, j);
-            j += 4;
-        }
-        match width - j {
-            1 => product.tile::<I, 1, 1>(isa, 0, j),
-            2 => product.tile::<I, 1, 2>(isa, 0, j),
-            3 => product.tile::<I, 1, 3>(isa, 0, j),
-            4 => product.tile::<I, 1, 4>(isa, 0, j),
-            _ => product.tile::<I, 1, 5>(isa, 0, j),
-        }
-    }
+    // SAFETY: there is one row, and its `width` is checked above.
+    unsafe { product.row(isa, 0, width) }
 }
 
 /// `y += A x`, where `A` has four rows for each vector of `y`.

@@ -32,11 +32,20 @@ pub fn zeros(count: usize) -> Vec<F4> {
 
 /// The largest magnitude, or NaN if there is one.
 pub fn max_abs(values: &[f64]) -> f64 {
-    f64::from_bits(values.iter().fold(0, |m, v| m.max(v.abs().to_bits())))
+    let bits = wide(
+        #[inline(always)]
+        || values.iter().fold(0, |m, v| m.max(v.abs().to_bits().cast_signed())),
+    );
+    f64::from_bits(bits.cast_unsigned())
 }
 
 pub fn all_finite(values: &[f64]) -> bool {
-    values.iter().fold(true, |ok, v| ok & v.is_finite())
+    // Only an exponent of all ones carries into the sign.
+    let carries = wide(
+        #[inline(always)]
+        || values.iter().fold(0, |any, v| any | (v.abs().to_bits() + (1 << 52))),
+    );
+    carries >> 63 == 0
 }
 
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {

@@ -11,6 +11,8 @@ pub struct Mixed {
     /// Each stage writes a term for every input that it reads.
     pub tapes: Tapes,
     pub width: usize,
+    /// Whether the stages `0..T` add to the same entries. They are then summed into the first.
+    pub alike: bool,
     /// `(term, entry)`: which entry of the result each term of all stages adds to.
     pub sums: Vec<(u32, u32)>,
 }
@@ -34,7 +36,9 @@ impl Mixed {
         let width = terms[0].len().max(terms[1].len());
         super::ensure_memory(l, 2 * width)?;
         let mut sums = Vec::new();
-        for t in 0..l.stages() {
+        let same = |t| terms[0].iter().all(|&(_, input)| entry(input, t) == entry(input, 0));
+        let alike = (1..l.horizon).all(same);
+        for t in (0..l.stages()).filter(|t| !alike || t % l.horizon == 0) {
             for (k, &(_, input)) in terms[usize::from(t == l.horizon)].iter().enumerate() {
                 sums.extend(entry(input, t).map(|entry| ((t * width + k) as u32, entry as u32)));
             }
@@ -44,6 +48,6 @@ impl Mixed {
                 terms.iter().enumerate().map(|(k, term)| (term.0, to(0, k))).collect();
             Tape::compile(g, &outputs).into()
         });
-        Ok(Self { tapes, width, sums })
+        Ok(Self { tapes, width, alike, sums })
     }
 }

@@ -8,7 +8,7 @@ use super::mixed::Mixed;
 use super::{Tapes, source};
 use crate::error::{Result, ensure};
 use crate::expr::Evaluator;
-use crate::linalg::flat_mut;
+use crate::linalg::{axpy, flat_mut};
 use crate::qp::{Point, Qp};
 
 /// All that the tapes read besides the point.
@@ -288,6 +288,11 @@ impl Stages {
             evaluator.run(&sources, &mut [(&mut memory.terms, mixed.width)]);
         }
         out.fill(0.0);
+        let (total, stages) = memory.terms.split_at_mut(mixed.width);
+        if mixed.alike && mixed.width > 0 {
+            let later = stages.chunks_exact(mixed.width).take(l.horizon - 1);
+            later.for_each(|terms| axpy(total, 1.0, terms));
+        }
         for &(term, entry) in &mixed.sums {
             out[entry as usize] += memory.terms[term as usize];
         }

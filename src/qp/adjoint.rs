@@ -1,7 +1,7 @@
 //! The auxiliary problem: the QP with its active rows as equalities and a new linear term.
 
 use super::riccati::Inertia;
-use super::{Point, Qp, RowKind, RowState, Solver};
+use super::{Point, Qp, RowKind, RowState, Solver, same_states};
 use crate::linalg::{axpy, flat, flat_mut, max_abs};
 
 const REFINEMENTS: usize = 8;
@@ -17,17 +17,13 @@ fn squared_norm(stages: &[f64], scales: &[f64], weight: impl Fn(f64) -> f64) -> 
 impl Solver {
     /// Factors the auxiliary problem on `states`, unless the last solve has left just that.
     fn factor_active(&mut self, qp: &Qp) -> Inertia {
-        let rows = qp.layout.rows;
-        for t in 0..qp.layout.stages() {
-            for r in 0..rows {
-                let weight = match self.states[t * rows + r] {
-                    RowState::Inactive => 0.0,
-                    RowState::Active => self.holding_weight(qp, r),
-                    RowState::Exceeded => qp.penalty[t * rows + r][1],
-                };
-                self.kkt.set_row(t * rows + r, weight, 0.0);
-            }
-        }
+        self.update_holding(qp);
+        let rows = self.states.iter().zip(&self.holding).zip(&qp.penalty);
+        self.kkt.set_rows(rows.map(|((state, &holding), &[_, quadratic])| match state {
+            RowState::Inactive => (0.0, 0.0),
+            RowState::Active => (holding, 0.0),
+            RowState::Exceeded => (quadratic, 0.0),
+        }));
         self.kkt.factor(qp)
     }
 
@@ -50,14 +46,23 @@ impl Solver {
         multipliers: bool,
     ) -> bool {
         let l = qp.layout;
+        let regular = self.factor_active(qp) != Inertia::Singular;
+        if self.adjoints_of.0 == self.kkt.factorisations
+            && same_states(&self.adjoints_of.1, &self.states)
+        {
+            return true;
+        }
         let held =
             |r: usize| self.states[r..].iter().step_by(l.rows).any(|&s| s == RowState::Active);
         let shared = |&r: &usize| qp.pattern.kinds[r] != RowKind::ControlBound;
-        let coupled = self.kkt.is_extended() || (0..l.rows).filter(shared).any(held);
         // A bound's weight stands alone on the diagonal, where it causes no rounding to refine.
-        let direct = self.factor_active(qp) != Inertia::Singular && !coupled;
-        if self.adjoints_of.0 == self.kkt.factorisations && self.adjoints_of.1 == self.states {
-            return true;
+        let direct = regular && !self.kkt.is_extended() && !(0..l.rows).filter(shared).any(held);
+        if direct {
+            for (j, out) in out.iter_mut().enumerate() {
+                flat_mut(&mut out.z).fill(0.0);
+                flat_mut(&mut out.z)[l.px() + j] = 1.0;
+            }
+            self.kkt.solve_first_stage(qp, out, multipliers);
         }
         (self.adjoints_of.0, self.rows_yielded) = (0, false);
         for (j, out) in out.iter_mut().enumerate() {
@@ -71,11 +76,7 @@ impl Solver {
             if let Some((r, g)) = saturating {
                 out.clear();
                 out.nu[r] = -1.0 / g;
-            } else if direct {
-                flat_mut(&mut out.z).fill(0.0);
-                flat_mut(&mut out.z)[l.px() + j] = 1.0;
-                self.kkt.solve_first_stage(qp, out, multipliers);
-            } else {
+            } else if !direct {
                 term.clear();
                 flat_mut(&mut term.z)[l.px() + j] = 1.0;
                 if !self.adjoint(qp, term, out) {

@@ -94,17 +94,19 @@ impl Qp {
     pub fn slopes(&self, z: &[F4], out: &mut [f64]) {
         let (l, entries) = (self.layout, &self.pattern.entries);
         out.fill(0.0);
-        let (mut z, mut out) = (flat(z), out);
-        for g in self.g.chunks_exact(entries.len().max(1)) {
-            for (&(r, column), g) in entries.iter().zip(g) {
-                out[r] += g * z[column];
+        for (e, &(r, column)) in entries.iter().enumerate() {
+            let stages = self.g.chunks_exact(entries.len()).zip(flat(z).chunks_exact(l.pz()));
+            for (out, (g, z)) in out.chunks_exact_mut(l.rows).zip(stages) {
+                out[r] += g[e] * z[column];
             }
-            (z, out) = (&z[l.pz()..], &mut out[l.rows..]);
         }
     }
 
     /// `out += Gᵀ nu`
     pub fn add_row_forces(&self, mut nu: &[f64], out: &mut [F4]) {
+        if nu.iter().fold(0, |any, nu| any | nu.abs().to_bits()) == 0 {
+            return;
+        }
         let (l, entries, mut out) = (self.layout, &self.pattern.entries, flat_mut(out));
         for g in self.g.chunks_exact(entries.len().max(1)) {
             for (&(r, column), g) in entries.iter().zip(g) {

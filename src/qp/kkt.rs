@@ -64,6 +64,19 @@ impl Kkt {
         self.force[i] = force;
     }
 
+    /// [`Self::set_row`] for all rows in turn.
+    #[inline(always)]
+    pub fn set_rows(&mut self, rows: impl Iterator<Item = (f64, f64)>) {
+        let mut changed = false;
+        for ((weight, force), new) in self.weight.iter_mut().zip(&mut self.force).zip(rows) {
+            changed |= *weight != new.0;
+            (*weight, *force) = new;
+        }
+        if changed {
+            self.invalidate();
+        }
+    }
+
     /// Factors the system, unless nothing has changed since the last time.
     pub fn factor(&mut self, qp: &Qp) -> Inertia {
         *self.inertia.get_or_insert_with(|| {
@@ -84,17 +97,15 @@ impl Kkt {
         }
         out.z.copy_from_slice(&left.z);
         qp.add_row_forces(&self.force, &mut out.z);
-        self.riccati.solve(qp, Residual::Everywhere(&left.lam), out);
+        self.riccati.solve(qp, Residual::Everywhere(&left.lam), std::slice::from_mut(out));
         self.finish_rows(qp, out);
     }
 
-    /// [`Self::solve`] in `f64` for a residual, given in `out.z`, that only stage 0 has.
-    pub fn solve_first_stage(&mut self, qp: &Qp, out: &mut Point, multipliers: bool) {
-        self.riccati.solve(qp, Residual::FirstStage { costates: multipliers }, out);
-        if multipliers {
-            self.finish_rows(qp, out);
-        } else {
-            out.nu.fill(0.0);
+    /// [`Self::solve`] in `f64` for residuals, given in each `z`, that only stage 0 has.
+    pub fn solve_first_stage(&mut self, qp: &Qp, outs: &mut [Point], multipliers: bool) {
+        self.riccati.solve(qp, Residual::FirstStage { costates: multipliers }, outs);
+        for out in outs {
+            if multipliers { self.finish_rows(qp, out) } else { out.nu.fill(0.0) }
         }
     }
 

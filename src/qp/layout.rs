@@ -1,6 +1,6 @@
 //! How a plan and its multipliers lie in memory.
 
-use crate::linalg::{F4, all_finite, axpy, flat, flat_mut, vectors, zeros};
+use crate::linalg::{F4, all_finite, axpy, flat, flat_mut, vectors, wide, zeros};
 
 /// The sizes of a problem. Within a stage, `x` and `u` each fill whole vectors, padded with zeros.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,10 +69,12 @@ impl Point {
         }
     }
 
+    #[inline(always)]
     pub fn parts(&self) -> [&[f64]; 3] {
         [flat(&self.z), flat(&self.lam), &self.nu]
     }
 
+    #[inline(always)]
     pub fn parts_mut(&mut self) -> [&mut [f64]; 3] {
         [flat_mut(&mut self.z), flat_mut(&mut self.lam), &mut self.nu]
     }
@@ -88,9 +90,28 @@ impl Point {
     }
 
     pub fn add(&mut self, alpha: f64, step: &Self) {
-        for (to, from) in self.parts_mut().into_iter().zip(step.parts()) {
-            axpy(to, alpha, from);
-        }
+        let (to, from) = (self.parts_mut(), step.parts());
+        wide(
+            #[inline(always)]
+            || {
+                for k in 0..3 {
+                    axpy(to[k], alpha, from[k]);
+                }
+            },
+        );
+    }
+
+    /// Makes this `other` minus itself.
+    pub fn subtract_from(&mut self, other: &Self) {
+        let (to, from) = (self.parts_mut(), other.parts());
+        wide(
+            #[inline(always)]
+            || {
+                for k in 0..3 {
+                    to[k].iter_mut().zip(from[k]).for_each(|(own, other)| *own = other - *own);
+                }
+            },
+        );
     }
 
     pub fn is_finite(&self) -> bool {

@@ -30,4 +30,4 @@ mod solver;
 pub use data::{Pattern, Qp, RowKind};
 pub use layout::{Layout, Point};
 pub use riccati::Inertia;
-pub use solver::{Outcome, RowState, Solver};
+pub use solver::{Outcome, RowState, Solver, same_states};

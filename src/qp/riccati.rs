@@ -57,9 +57,9 @@ impl Riccati {
         with_sizes!(qp.layout, Factor { riccati: &mut *self, qp, weight })
     }
 
-    /// Turns the residual in `out.z` into the step in `out`.
-    pub fn solve(&mut self, qp: &Qp, residual: Residual, out: &mut Point) {
-        with_sizes!(qp.layout, Solve { riccati: &mut *self, qp, residual, out: &mut *out });
+    /// Turns the residual in each `z` into its step. Several share a pass over the matrices.
+    pub fn solve(&mut self, qp: &Qp, residual: Residual, outs: &mut [Point]) {
+        with_sizes!(qp.layout, Solve { riccati: &mut *self, qp, residual, outs: &mut *outs });
     }
 }
 
@@ -94,14 +94,25 @@ fn add_lower<I: Isa>(
     }
 }
 
+/// Masks of the entries above the diagonal of a block.
+const ABOVE: [F4; 4] = {
+    let set = f64::from_bits(u64::MAX);
+    [F4([0.0, set, set, set]), F4([0.0, 0.0, set, set]), F4([0.0, 0.0, 0.0, set]), F4::ZERO]
+};
+
 /// Copies the lower triangle to the upper. Exact symmetry matters: an unstable system amplifies
 /// the skew part of any rounding error.
 #[inline(always)]
-fn mirror(l: Layout, p: &mut [F4]) {
-    let (p, px) = (flat_mut(p), l.px());
-    for i in 1..l.nx {
-        for j in 0..i {
-            p[j * px + i] = p[i * px + j];
+fn mirror<I: Isa>(isa: I, l: Layout, p: &mut [F4]) {
+    let xv = l.xv();
+    for i in 0..xv {
+        for j in 0..i + 1 {
+            let row = |k: usize| p[(4 * i + k) * xv + j];
+            let columns = isa.transposed([row(0), row(1), row(2), row(3)]);
+            for k in 0..4 {
+                let upper = &mut p[(4 * j + k) * xv + i];
+                *upper = if j < i { columns[k] } else { isa.blend(ABOVE[k], columns[k], *upper) };
+            }
         }
     }
 }
@@ -112,7 +123,7 @@ fn load_stage(l: Layout, qp: &Qp, t: usize, weight: &[f64], p: &mut [F4], mu: &m
     let (xv, zv, px, pz) = (l.xv(), l.zv(), l.px(), l.pz());
     let h = &qp.h[t * pz * zv..][..pz * zv];
     for i in 0..l.nx {
-        for v in 0..xv {
+        for v in 0..i / 4 + 1 {
             p[i * xv + v] = h[i * zv + v];
         }
     }
@@ -141,7 +152,7 @@ impl StageKernel for Factor<'_> {
         let (pf, mu) = (&mut pf[..nx * zv], &mut mu[..nu * zv]);
         let terminal = &mut p[l.horizon * px * xv..][..px * xv];
         load_stage(l, qp, l.horizon, weight, terminal, mu);
-        mirror(l, terminal);
+        mirror(isa, l, terminal);
         let mut inertia = Inertia::Positive;
         for t in (0..l.horizon).rev() {
             let (p, next) = p[t * px * xv..][..2 * px * xv].split_at_mut(px * xv);
@@ -188,7 +199,7 @@ impl StageKernel for Factor<'_> {
             if t > 0 {
                 add_lower(isa, l, nx, (f, zv), (pf, zv), p);
                 add_lower(isa, l, nu, (mu, zv), (k, xv), p);
-                mirror(l, p);
+                mirror(isa, l, p);
             }
             for j in (0..nu).rev() {
                 for i in j + 1..nu {
@@ -207,7 +218,7 @@ struct Solve<'a> {
     riccati: &'a mut Riccati,
     qp: &'a Qp,
     residual: Residual<'a>,
-    out: &'a mut Point,
+    outs: &'a mut [Point],
 }
 
 /// `u = −(L D Lᵀ)⁻¹ u`
@@ -231,49 +242,51 @@ impl StageKernel for Solve<'_> {
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I, l: Layout) {
-        let Self { riccati: Riccati { p, k, ldl, scratch, .. }, qp, residual, out } = self;
+        let Self { riccati: Riccati { p, k, ldl, scratch, .. }, qp, residual, outs } = self;
         let (defect, end, costates) = match residual {
             Residual::Everywhere(defect) => (Some(defect), l.horizon, true),
             Residual::FirstStage { costates } => (None, 1, costates),
         };
         let (nx, nu, xv, zv, px, pz) = (l.nx, l.nu, l.xv(), l.zv(), l.px(), l.pz());
-        let (z, lam) = (&mut out.z[..], &mut out.lam[..]);
         let v = &mut scratch[..xv];
         let cost_to_go = |t: usize| (&p[t * px * xv..][..px * xv], xv);
         let gain = |t: usize| (&k[t * (pz - px) * xv..][..(pz - px) * xv], xv);
         let dynamics = |t: usize| (&qp.f[t * px * zv..][..px * zv], zv);
 
-        // Backward: `lam` takes p and the controls of `z` take k.
-
-        lam[end * xv..].fill(F4::ZERO);
-        lam[end * xv..][..xv].copy_from_slice(&z[end * zv..][..xv]);
-        for t in (0..end).rev() {
-            let (p, next) = lam[t * xv..][..2 * xv].split_at_mut(xv);
-            let q = &mut z[t * zv..][..zv];
-            v.copy_from_slice(next);
-            if let Some(c) = defect {
-                vecmat(isa, &flat(&c[(t + 1) * xv..])[..nx], cost_to_go(t + 1), v);
+        for Point { z, lam, .. } in &mut *outs {
+            lam[end * xv..].fill(F4::ZERO);
+            lam[end * xv..][..xv].copy_from_slice(&z[end * zv..][..xv]);
+            // Backward: `lam` takes p and the controls of `z` take k.
+            for t in (0..end).rev() {
+                let (p, next) = lam[t * xv..][..2 * xv].split_at_mut(xv);
+                let q = &mut z[t * zv..][..zv];
+                if let Some(c) = defect {
+                    v.copy_from_slice(next);
+                    vecmat(isa, &flat(&c[(t + 1) * xv..])[..nx], cost_to_go(t + 1), v);
+                    vecmat(isa, &flat(v)[..nx], dynamics(t), q);
+                }
+                let (qx, qu) = q.split_at_mut(xv);
+                p.copy_from_slice(qx);
+                vecmat(isa, &flat(qu)[..nu], gain(t), p);
+                solve_controls(nu, &ldl[t * nu * nu..][..nu * nu], &mut flat_mut(qu)[..nu]);
             }
-            vecmat(isa, &flat(v)[..nx], dynamics(t), q);
-            let (qx, qu) = q.split_at_mut(xv);
-            p.copy_from_slice(qx);
-            vecmat(isa, &flat(qu)[..nu], gain(t), p);
-            solve_controls(nu, &ldl[t * nu * nu..][..nu * nu], &mut flat_mut(qu)[..nu]);
+            z[..xv].fill(F4::ZERO);
+            z[l.horizon * zv + xv..].fill(F4::ZERO);
         }
-
-        z[..xv].fill(F4::ZERO);
         for t in 0..l.horizon {
-            let (now, next) = z[t * zv..][..zv + xv].split_at_mut(zv);
-            let (x, u) = now.split_at_mut(xv);
-            matvec(isa, gain(t), x, u);
-            for j in 0..xv {
-                next[j] = defect.map_or(F4::ZERO, |c| c[(t + 1) * xv + j]);
-            }
-            matvec(isa, dynamics(t), now, next);
-            if costates {
-                vecmat(isa, &flat(next)[..nx], cost_to_go(t + 1), &mut lam[(t + 1) * xv..][..xv]);
+            for Point { z, lam, .. } in &mut *outs {
+                let (now, next) = z[t * zv..][..zv + xv].split_at_mut(zv);
+                let (x, u) = now.split_at_mut(xv);
+                matvec(isa, gain(t), x, u);
+                for j in 0..xv {
+                    next[j] = defect.map_or(F4::ZERO, |c| c[(t + 1) * xv + j]);
+                }
+                matvec(isa, dynamics(t), now, next);
+                if costates {
+                    let costate = &mut lam[(t + 1) * xv..][..xv];
+                    vecmat(isa, &flat(next)[..nx], cost_to_go(t + 1), costate);
+                }
             }
         }
-        z[l.horizon * zv + xv..].fill(F4::ZERO);
     }
 }

@@ -1,7 +1,7 @@
 //! Rough sizes of the variables and rows, which make penalties and shifts independent of units.
 
 use super::{Layout, Qp};
-use crate::linalg::{F4, axpy, flat, flat_mut, zeros};
+use crate::linalg::{F4, axpy, flat, flat_mut, wide, zeros};
 
 /// How many steps of the dynamics pass a state's weight on to what drives it.
 const REACH: usize = 4;
@@ -87,12 +87,17 @@ impl Scaling {
 
     /// Takes the magnitudes from the plan `z + step`.
     pub fn measure(&mut self, qp: &Qp, z: &[F4], step: &[F4]) {
-        let zv = self.magnitude.len();
-        for (v, magnitude) in self.magnitude.iter_mut().enumerate() {
-            let stages = z[v..].iter().zip(&step[v..]).step_by(zv);
-            *magnitude =
-                stages.fold(F4::ZERO, |m, (z, step)| m.zip(z.zip(*step, |a, b| a + b), larger));
-        }
+        let (zv, magnitude) = (self.magnitude.len(), &mut self.magnitude[..]);
+        wide(
+            #[inline(always)]
+            || {
+                for (v, magnitude) in magnitude.iter_mut().enumerate() {
+                    let stages = z.chunks_exact(zv).zip(step.chunks_exact(zv));
+                    let reached = stages.map(|(z, step)| z[v].zip(step[v], |a, b| a + b));
+                    *magnitude = largest(reached);
+                }
+            },
+        );
         let magnitude = flat_mut(&mut self.magnitude);
         axpy(magnitude, 1.0, &self.unit);
         self.row_unit.fill(0.0);
@@ -108,13 +113,28 @@ impl Scaling {
     /// The largest entry of `step`, each relative to its variable's magnitude.
     pub fn size(&self, step: &[F4]) -> f64 {
         let zv = self.magnitude.len();
-        let mut size = F4::ZERO;
-        for (v, magnitude) in self.magnitude.iter().enumerate() {
-            let largest = step[v..].iter().step_by(zv).fold(F4::ZERO, |m, s| m.zip(*s, larger));
-            size = size.zip(largest.zip(*magnitude, |a, b| a / b), larger);
-        }
-        size.0.into_iter().fold(0.0, larger)
+        wide(
+            #[inline(always)]
+            || {
+                let mut size = F4::ZERO;
+                for (v, magnitude) in self.magnitude.iter().enumerate() {
+                    let column = largest(step.chunks_exact(zv).map(|stage| stage[v]));
+                    size = size.zip(column.zip(*magnitude, |a, b| a / b), larger);
+                }
+                size.0.into_iter().fold(0.0, larger)
+            },
+        )
     }
+}
+
+/// The largest magnitude in each lane.
+#[inline(always)]
+fn largest(vectors: impl Iterator<Item = F4>) -> F4 {
+    let mut most = F4::ZERO;
+    for vector in vectors {
+        most = most.zip(vector, larger);
+    }
+    most
 }
 
 /// `max(largest, |value|)`, passing over a NaN.

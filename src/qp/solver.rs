@@ -10,13 +10,19 @@ use super::scaling::Scaling;
 use super::{Layout, Point, Qp, RowKind};
 use crate::linalg::{all_finite, axpy, flat, flat_mut};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, bytemuck::NoUninit)]
+#[repr(u8)]
 pub enum RowState {
     Inactive,
     /// Held as an equality.
     Active,
     /// A soft row that is violated and pays its penalty.
     Exceeded,
+}
+
+/// Compares as bytes, which is many times as quick.
+pub fn same_states(a: &[RowState], b: &[RowState]) -> bool {
+    bytemuck::cast_slice::<_, u8>(a) == bytemuck::cast_slice::<_, u8>(b)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,6 +51,8 @@ pub struct Solver {
     pub patient: bool,
     /// How much larger the penalties are in `f64`.
     gain: f64,
+    /// For each row of each stage, the weight that would hold it.
+    pub(super) holding: Vec<f64>,
     before_flips: Vec<RowState>,
     pub scaling: Scaling,
     pub(super) tolerance: f64,
@@ -71,6 +79,7 @@ impl Solver {
             kkt: Kkt::new(l),
             patient: true,
             gain: 1.0,
+            holding: vec![0.0; l.stages() * l.rows],
             before_flips: vec![RowState::Inactive; l.stages() * l.rows],
             scaling: Scaling::new(l),
             tolerance,
@@ -109,12 +118,17 @@ impl Solver {
         }
     }
 
-    /// The weight that holds the active row `r`. Where several variables share a row, rounding
-    /// grows with the weight while the leak shrinks with it, and these values balance the two.
-    pub(super) fn holding_weight(&self, qp: &Qp, r: usize) -> f64 {
-        let relative = if qp.pattern.kinds[r] == RowKind::Controls { 1e8 } else { 1e10 };
+    /// Sets the weights that hold active rows. Where several variables share a row, rounding grows
+    /// with the weight while the leak shrinks with it, and these values balance the two.
+    pub(super) fn update_holding(&mut self, qp: &Qp) {
         let gain = if self.kkt.is_extended() { EXTENDED_GAIN } else { self.gain };
-        relative * gain * self.scaling.stiffness[r]
+        let weights =
+            qp.pattern.kinds.iter().zip(&self.scaling.stiffness).map(|(kind, stiffness)| {
+                (if *kind == RowKind::Controls { 1e8 } else { 1e10 }) * gain * stiffness
+            });
+        if !weights.clone().zip(&self.holding).all(|(new, old)| new == *old) {
+            self.holding.iter_mut().zip(weights.cycle()).for_each(|(old, new)| *old = new);
+        }
     }
 
     /// By how much row `i` may miss its bound: the tolerance, plus the rounding of its terms.
@@ -126,40 +140,35 @@ impl Solver {
 
     /// Sets the rows of the linear system from their states, at the end of the step so far.
     fn load_rows(&mut self, qp: &Qp, nu: &[f64]) {
-        let rows = qp.layout.rows;
-        for t in 0..qp.layout.stages() {
-            for r in 0..rows {
-                let i = t * rows + r;
-                let (nu, g) = (nu[i] + self.step.nu[i], self.left.nu[i]);
-                let (weight, force) = match self.states[i] {
-                    RowState::Inactive => (0.0, -nu),
-                    RowState::Active => {
-                        let weight = self.holding_weight(qp, r);
-                        (weight, weight * g)
-                    }
-                    RowState::Exceeded => {
-                        let [linear, quadratic] = qp.penalty[i];
-                        (quadratic, linear + quadratic * g - nu)
-                    }
-                };
-                self.kkt.set_row(i, weight, force);
+        self.update_holding(qp);
+        let count = self.states.len();
+        let [nu, change, g, holding] =
+            [nu, &self.step.nu, &self.left.nu, &self.holding].map(|v| &v[..count]);
+        let states = &self.states[..count];
+        self.kkt.set_rows((0..count).map(|i| match states[i] {
+            RowState::Inactive => (0.0, -(nu[i] + change[i])),
+            RowState::Active => (holding[i], holding[i] * g[i]),
+            RowState::Exceeded => {
+                let [linear, quadratic] = qp.penalty[i];
+                (quadratic, linear + quadratic * g[i] - (nu[i] + change[i]))
             }
-        }
+        }));
     }
 
     /// Flips the rows whose value or multiplier contradicts their state. Returns how many did,
     /// and else whether every active row is met to within its allowance plus `slack`.
     fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (usize, bool) {
         let (mut changed, mut met) = (0, true);
-        for i in 0..self.states.len() {
-            let (g, state) = (self.left.nu[i], self.states[i]);
+        let mut states = std::mem::take(&mut self.states);
+        for (i, (new, &g)) in states.iter_mut().zip(&self.left.nu).enumerate() {
+            let state = *new;
             if state == RowState::Inactive && g <= 0.0 {
                 continue;
             }
             let unit = self.scaling.row_unit[(i as u32 % qp.layout.rows as u32) as usize];
             let margin = 1e-3 * self.tolerance * unit;
             let (nu, linear) = (nu[i] + self.step.nu[i], qp.penalty[i][0]);
-            self.states[i] = match state {
+            *new = match state {
                 RowState::Inactive if g <= margin => RowState::Inactive,
                 RowState::Inactive if linear == 0.0 => RowState::Exceeded,
                 RowState::Inactive => RowState::Active,
@@ -169,11 +178,12 @@ impl Solver {
                 RowState::Exceeded if g < -margin || linear.is_infinite() => RowState::Active,
                 unchanged => unchanged,
             };
-            changed += usize::from(self.states[i] != state);
+            changed += usize::from(*new != state);
             if state == RowState::Active && g.abs() > (self.tolerance + slack) * unit {
                 met &= g.abs() <= self.allowance(qp, i);
             }
         }
+        self.states = states;
         (changed, met)
     }
 

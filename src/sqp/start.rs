@@ -3,7 +3,7 @@
 use super::{Iterate, Workspace};
 use crate::linalg::{F4, all_finite, axpy, flat, flat_mut};
 use crate::program::wraps::{opposite, turns};
-use crate::qp::{Layout, Point, RowState};
+use crate::qp::{Layout, Point, RowState, same_states};
 
 /// A simulation evaluates all stages once for each, so it ends here.
 const LONGEST_SIMULATION: usize = 500;
@@ -186,7 +186,7 @@ impl Predictor {
     /// `shifts` if it is about one stage later.
     pub fn advance(&mut self, ws: &mut Workspace, shifts: bool) {
         let (l, iterate) = (ws.qp.layout, &mut ws.iterate);
-        let unchanged = self.states == iterate.states;
+        let unchanged = same_states(&self.states, &iterate.states);
         self.states.copy_from_slice(&iterate.states);
         if ws.stages.program.linear_quadratic {
             // One QP solves it from any point, so only the active set matters.
@@ -200,9 +200,7 @@ impl Predictor {
         let carry = &mut iterate.point;
         for difference in &mut self.differences[..self.known] {
             std::mem::swap(difference, carry);
-            for (old, new) in carry.parts_mut().into_iter().zip(difference.parts()) {
-                old.iter_mut().zip(new).for_each(|(old, new)| *old = new - *old);
-            }
+            carry.subtract_from(difference);
         }
         // A model that wraps its own angle makes a stage jump, which is no trend.
         let jumps = |&i: &usize| {
