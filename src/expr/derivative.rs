@@ -162,7 +162,7 @@ impl Graph {
         Ok(by.iter().map(|x| adjoint[x.index()].0).collect())
     }
 
-    fn varying(&self, by: &[Id]) -> Vec<bool> {
+    pub(super) fn varying(&self, by: &[Id]) -> Vec<bool> {
         let ports: rustc_hash::FxHashSet<_> = by.iter().filter_map(|&x| self.port(x)).collect();
         self.depends(|port| ports.contains(&port))
     }

@@ -6,6 +6,7 @@ mod function;
 mod graph;
 mod interpreter;
 mod jit;
+mod lifting;
 mod listing;
 mod op;
 mod root;

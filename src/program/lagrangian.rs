@@ -4,6 +4,8 @@
 //! L_t = cost(z_t) + λ_{t+1}ᵀ step(z_t) − λ_tᵀ x_t + ν_tᵀ g(z_t).
 //! ```
 
+use std::collections::BTreeMap;
+
 use super::lower::Stage;
 use super::source;
 use crate::error::Result;
@@ -33,26 +35,25 @@ impl Lagrangian {
         let columns: Vec<usize> = l.columns().take(count).collect();
         let z = columns.iter().map(|&j| g.input(source::Z, j)).collect();
         let mut this = Self { stage, columns, z, gradient: Vec::new() };
-        this.gradient = this.weighted_gradient(g, l, Id::ONE)?;
+        let seeds = this.seeds(g, l, Id::ONE).concat();
+        this.gradient = g.gradient(&seeds, &this.z)?;
         Ok(this)
     }
 
-    /// The gradient with the multipliers scaled by `share`.
-    fn weighted_gradient(&self, g: &mut Graph, l: Layout, share: Id) -> Result<Vec<Id>> {
-        let mut seeds = vec![Seed { value: self.stage.cost, weight: Id::ONE, masked: false }];
-        let multipliers =
-            [(&self.stage.step, source::LAM, l.px()), (&self.stage.rows, source::NU, 0)];
-        for (values, array, first) in multipliers {
-            for (i, &value) in values.iter().enumerate() {
-                let multiplier = g.input(array, first + i);
-                seeds.push(Seed {
-                    value,
-                    weight: g.mul(share, multiplier),
-                    masked: array == source::NU,
-                });
-            }
-        }
-        g.gradient(&seeds, &self.z)
+    /// The terms of the cost, the step and the rows, with the multipliers scaled by `share`.
+    fn seeds(&self, g: &mut Graph, l: Layout, share: Id) -> [Vec<Seed>; 3] {
+        let mut weighted = |values: &[Id], array, first| {
+            let seed = |(&value, offset)| {
+                let multiplier = g.input(array, offset);
+                Seed { value, weight: g.mul(share, multiplier), masked: array == source::NU }
+            };
+            values.iter().zip(first..).map(seed).collect()
+        };
+        [
+            vec![Seed { value: self.stage.cost, weight: Id::ONE, masked: false }],
+            weighted(&self.stage.step, source::LAM, l.px()),
+            weighted(&self.stage.rows, source::NU, 0),
+        ]
     }
 
     pub fn residual(&self, g: &mut Graph, l: Layout) -> Outputs {
@@ -72,21 +73,31 @@ impl Lagrangian {
     /// The outputs for `H` and `F`, and the entries of `G`.
     pub fn matrices(&self, g: &mut Graph, l: Layout) -> Result<(Outputs, Entries)> {
         let share = g.input(source::CURVATURE, 0);
-        let gradient = self.weighted_gradient(g, l, share)?;
-        let (nz, nf) = (gradient.len(), self.stage.step.len());
-        let all = [&gradient[..], &self.stage.step, &self.stage.rows].concat();
-        let (mut out, mut rows) = (Vec::new(), Vec::new());
+        let mut seeds = self.seeds(g, l, share);
+        let lifted = g.lifted_derivatives(&seeds[1], &self.z, l.nx)?;
+        if lifted.is_some() {
+            seeds[1].clear();
+        }
+        let [mut dynamics, curvature] = lifted.unwrap_or_default();
+        let mut hessian: BTreeMap<_, _> =
+            curvature.into_iter().map(|(i, j, id)| ((i, j), id)).collect();
+        let mut all = g.gradient(&seeds.concat(), &self.z)?;
+        let (nz, nf, mut rows) = (all.len(), seeds[1].len(), Vec::new());
+        all.extend(seeds[1..].iter().flatten().map(|seed| seed.value));
         for (i, j, id) in g.jacobian(&all, &self.z)? {
-            let column = self.columns[j];
             if i >= nz + nf {
-                rows.push((i - nz - nf, column, id));
+                rows.push((i - nz - nf, self.columns[j], id));
             } else if i >= nz {
-                out.push((id, to(1, (i - nz) * l.pz() + column)));
+                dynamics.push((i - nz, j, id));
             } else if i >= j {
-                out.push((id, to(0, self.columns[i] * l.pz() + column)));
+                let sum = hessian.entry((i, j)).or_insert(Id::ZERO);
+                *sum = g.add(*sum, id);
             }
         }
-        Ok((out, rows))
+        let place = |array, row: usize, j: usize| to(array, row * l.pz() + self.columns[j]);
+        let hessian = hessian.into_iter().map(|((i, j), id)| (id, place(0, self.columns[i], j)));
+        let dynamics = dynamics.into_iter().map(|(i, j, id)| (id, place(1, i, j)));
+        Ok((hessian.chain(dynamics).collect(), rows))
     }
 
     /// The optimality conditions, each weighted by its part of an adjoint.
