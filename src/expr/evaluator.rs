@@ -16,6 +16,11 @@ pub type Target<'a> = (&'a mut [f64], usize);
 /// The vectors per slot when more than four stages are interpreted. Three spread the cost of
 /// decoding an instruction over twelve stages.
 const WIDE: usize = 3;
+/// The slots that all sets may have together: half the first-level cache, or far more for code of
+/// over `LONG` operations, which takes longer to fetch than its numbers do.
+const SHORT_SLOTS: usize = 512;
+const LONG_SLOTS: usize = 1 << 16;
+const LONG: usize = 40_000;
 
 /// A tape with the memory to run it on a fixed range of stages.
 pub struct Evaluator {
@@ -23,6 +28,8 @@ pub struct Evaluator {
     stages: Range<usize>,
     /// Vectors per slot.
     width: usize,
+    /// Machine code runs piece by piece on this many sets of slots, each for four stages.
+    sets: usize,
     slots: Vec<F4>,
     roots: Vec<Newton>,
     /// The results of the roots, a row to a stage.
@@ -32,15 +39,19 @@ pub struct Evaluator {
 impl Evaluator {
     pub fn new(tape: &Arc<Tape>, stages: Range<usize>) -> Self {
         let width = if stages.len() > 4 && tape.machine.is_none() { WIDE } else { 1 };
+        let room = if tape.code.len() > LONG { LONG_SLOTS } else { SHORT_SLOTS };
+        let sets = if tape.machine.is_some() { room / tape.slots } else { 1 };
         let mut slots = zeros(tape.slots * width);
         for &(slot, value) in &tape.constants {
             slots[slot as usize * width..][..width].fill(F4::splat(value));
         }
+        let sets = sets.min(stages.len().div_ceil(4)).max(1);
+        let slots = slots.repeat(sets);
         let newton = |(root, inputs): &(_, _)| Newton::new(root, inputs, stages.clone());
         let roots = tape.roots.iter().map(newton).collect();
         let row = tape.roots.last().map_or(0, |(root, _)| root.first + root.system.results());
         let results = vec![0.0; stages.end * row];
-        Self { tape: Arc::clone(tape), stages, width, slots, roots, results }
+        Self { tape: Arc::clone(tape), stages, width, sets, slots, roots, results }
     }
 
     /// Writes the outputs that are constants. [`Self::run`] leaves those alone.
@@ -114,17 +125,25 @@ impl<const V: usize> Kernel for Pass<'_, '_, V> {
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
-        let Evaluator { tape, stages, slots, .. } = self.evaluator;
+        let Evaluator { tape, stages, sets, slots, .. } = self.evaluator;
         let (slots, last) = (slots.as_chunks_mut::<V>().0, stages.end - 1);
-        for first in stages.clone().step_by(4 * V) {
+        let (size, most) = (tape.slots, *sets);
+        let mut first = stages.start;
+        while first <= last {
+            let sets = most.min((stages.end - first).div_ceil(4 * V));
+            let stages_of = |set: usize, v: usize| [first + 4 * (set * V + v), last];
             for input in &tape.inputs {
-                for v in 0..V {
-                    input.gather(isa, self.sources[input.array], [first + 4 * v, last], (slots, v));
+                for set in 0..sets {
+                    let slots = &mut slots[set * size..][..size];
+                    for v in 0..V {
+                        input.gather(isa, self.sources[input.array], stages_of(set, v), (slots, v));
+                    }
                 }
             }
             match &tape.machine {
                 Some(machine) if V == 1 => {
-                    machine.run(isa, slots.as_flattened_mut().as_chunks_mut().0, &tape.tables)
+                    let sets = slots[..sets * size].as_flattened_mut().as_chunks_mut().0;
+                    machine.run(isa, sets, size, &tape.tables);
                 }
                 _ => {
                     for instruction in &tape.code {
@@ -134,10 +153,14 @@ impl<const V: usize> Kernel for Pass<'_, '_, V> {
             }
             for output in &tape.outputs {
                 let (data, stride) = &mut self.targets[output.array];
-                for v in 0..V {
-                    output.scatter(isa, (data, *stride), [first + 4 * v, last], (slots, v));
+                for set in 0..sets {
+                    let slots = &slots[set * size..][..size];
+                    for v in 0..V {
+                        output.scatter(isa, (data, *stride), stages_of(set, v), (slots, v));
+                    }
                 }
             }
+            first += 4 * V * sets;
         }
     }
 }

@@ -18,6 +18,9 @@ use super::trig::sine_and_cosine;
 use crate::linalg::{F4, Isa};
 use registers::Allocator;
 
+/// The most operations in a piece of code, which then fits the first-level cache.
+const PIECE: usize = 1000;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operand {
     Register(u8),
@@ -84,7 +87,8 @@ impl Machine {
         let mut start = 0;
         for (at, instruction) in tape.code.iter().enumerate() {
             let native = allocator.translate(at, instruction);
-            if (!native || at + 1 == tape.code.len()) && allocator.encoder.bytes().len() > start {
+            let ends = (at + 1) % PIECE == 0 || at + 1 == tape.code.len();
+            if (!native || ends) && allocator.encoder.bytes().len() > start {
                 allocator.end_function();
                 pieces.push(Piece::Native(start));
                 start = allocator.encoder.bytes().len();
@@ -102,42 +106,52 @@ impl Machine {
         Some(Self { code, pieces, slots: allocator.encoder.slots()? })
     }
 
+    /// Runs on each set of `size` slots, piece by piece, so that the code is fetched only once.
+    #[inline(always)]
+    pub fn run<I: Isa>(&self, isa: I, sets: &mut [[F4; 1]], size: usize, tables: &[f64]) {
+        for piece in &self.pieces {
+            let mut rest = &mut *sets;
+            while let Some((slots, later)) = rest.split_at_mut_checked(size) {
+                self.run_piece(isa, piece, slots, tables);
+                rest = later;
+            }
+        }
+    }
+
     #[inline(always)]
     #[allow(unsafe_code)]
-    pub fn run<I: Isa>(&self, isa: I, slots: &mut [[F4; 1]], tables: &[f64]) {
+    fn run_piece<I: Isa>(&self, isa: I, piece: &Piece, slots: &mut [[F4; 1]], tables: &[f64]) {
         assert!(slots.len() >= self.slots);
-        for piece in &self.pieces {
-            match piece {
-                Piece::Interpreted(instruction) => execute(isa, instruction, slots, tables),
-                &Piece::Angle([angle, sine, cosine]) => {
-                    let [s, c] = sine_and_cosine(isa, slots[angle as usize][0]);
-                    (slots[sine as usize], slots[cosine as usize]) = ([s], [c]);
-                }
-                #[cfg(target_arch = "x86_64")]
-                // SAFETY: `compile` found AVX2 and FMA, and put a whole function at `start` of a
-                // mapping that can no longer be written. Only `Encoder` writes code, and it
-                // addresses nothing but the slots that it counted, which the assertion covers.
-                // So no tape, however damaged, makes the code touch other memory.
-                Piece::Native(start) => unsafe {
-                    let function: extern "sysv64" fn(*mut [F4; 1]) =
-                        std::mem::transmute(self.code.as_ptr().add(*start));
-                    function(slots.as_mut_ptr());
-                },
-                #[cfg(target_arch = "aarch64")]
-                // SAFETY: as above. The code also changes registers that a C function would keep.
-                Piece::Native(start) => unsafe {
-                    std::arch::asm!(
-                        "blr {function}",
-                        function = in(reg) self.code.as_ptr().add(*start),
-                        inout("x0") slots.as_mut_ptr() => _,
-                        out("v8") _, out("v9") _, out("v10") _, out("v11") _,
-                        out("v12") _, out("v13") _, out("v14") _, out("v15") _,
-                        clobber_abi("C"),
-                    );
-                },
-                #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-                Piece::Native(start) => unreachable!("no code at {start} of {:?}", self.code),
+        match piece {
+            Piece::Interpreted(instruction) => execute(isa, instruction, slots, tables),
+            &Piece::Angle([angle, sine, cosine]) => {
+                let [s, c] = sine_and_cosine(isa, slots[angle as usize][0]);
+                (slots[sine as usize], slots[cosine as usize]) = ([s], [c]);
             }
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: `compile` found AVX2 and FMA, and put a whole function at `start` of a
+            // mapping that can no longer be written. Only `Encoder` writes code, and it
+            // addresses nothing but the slots that it counted, which the assertion covers.
+            // So no tape, however damaged, makes the code touch other memory.
+            Piece::Native(start) => unsafe {
+                let function: extern "sysv64" fn(*mut [F4; 1]) =
+                    std::mem::transmute(self.code.as_ptr().add(*start));
+                function(slots.as_mut_ptr());
+            },
+            #[cfg(target_arch = "aarch64")]
+            // SAFETY: as above. The code also changes registers that a C function would keep.
+            Piece::Native(start) => unsafe {
+                std::arch::asm!(
+                    "blr {function}",
+                    function = in(reg) self.code.as_ptr().add(*start),
+                    inout("x0") slots.as_mut_ptr() => _,
+                    out("v8") _, out("v9") _, out("v10") _, out("v11") _,
+                    out("v12") _, out("v13") _, out("v14") _, out("v15") _,
+                    clobber_abi("C"),
+                );
+            },
+            #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+            Piece::Native(start) => unreachable!("no code at {start} of {:?}", self.code),
         }
     }
 }
@@ -172,11 +186,11 @@ mod tests {
         ];
         let special = [0.0, -0.0, 1.0, f64::INFINITY, f64::NAN];
         let rng = &mut fastrand::Rng::with_seed(4);
-        for _ in 0..300 {
+        for round in 0..300 {
             let mut graph = Graph::new();
             let mut ids = graph.inputs(0, 0..8);
             ids.extend([0.0, 1.0, -1.0, 0.3].map(|value| graph.constant(value)));
-            for _ in 0..rng.usize(1..400) {
+            for _ in 0..rng.usize(1..if round % 30 == 0 { 3000 } else { 400 }) {
                 let pool: &[Op] = if rng.u8(..5) == 0 { &rare } else { &[Add, Sub, Mul, Mul] };
                 let op = pool[rng.usize(..pool.len())];
                 let reach = [4, 12, 400][rng.usize(..3)].min(ids.len());
