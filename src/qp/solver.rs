@@ -49,8 +49,9 @@ pub struct Solver {
     pub kkt: Kkt,
     /// Whether a hard QP is worth many steps and extended precision.
     pub patient: bool,
-    /// How much larger the penalties are in `f64`.
+    /// How much larger the penalties are in `f64`, and the most that has not drowned a pivot.
     gain: f64,
+    most_gain: f64,
     /// For each row of each stage, the weight that would hold it.
     pub(super) holding: Vec<f64>,
     before_flips: Vec<RowState>,
@@ -79,6 +80,7 @@ impl Solver {
             kkt: Kkt::new(l),
             patient: true,
             gain: 1.0,
+            most_gain: SECOND_GAIN,
             holding: vec![0.0; l.stages() * l.rows],
             before_flips: vec![RowState::Inactive; l.stages() * l.rows],
             scaling: Scaling::new(l),
@@ -104,7 +106,7 @@ impl Solver {
     /// Drops all that was learnt from earlier solves.
     pub fn forget(&mut self) {
         self.kkt.set_extended(false);
-        self.gain = 1.0;
+        (self.gain, self.most_gain) = (1.0, SECOND_GAIN);
         (self.first_error.0, self.adjoints_of.0, self.rows_yielded) = (0, 0, false);
     }
 
@@ -206,11 +208,15 @@ impl Solver {
             let inertia = self.kkt.factor(qp);
             if inertia != Inertia::Positive {
                 let rounding = self.gain > 1.0 && (self.patient || inertia == Inertia::Singular);
-                if rounding && !self.kkt.is_extended() {
+                if !rounding || self.kkt.is_extended() {
+                    return Outcome::NotConvex;
+                } else if self.patient {
                     self.kkt.set_extended(true);
-                    continue;
+                } else {
+                    self.most_gain = (self.gain / 10.0).max(1.0);
+                    (self.gain, refinements) = (self.most_gain, 0);
                 }
-                return Outcome::NotConvex;
+                continue;
             }
             if refinements == 0 {
                 self.kkt.solve(qp, base, &mut self.step);
@@ -246,10 +252,10 @@ impl Solver {
                 }
                 _ => {}
             }
-            if changed > 0 && leaks && refinements == 0 && self.gain == 1.0 {
+            if changed > 0 && leaks && refinements == 0 && self.gain < self.most_gain {
                 // The flips may come from the leak alone.
                 self.states.copy_from_slice(&self.before_flips);
-                self.gain = SECOND_GAIN;
+                self.gain = self.most_gain;
             } else if changed > 0 {
                 // Many flips that don't get fewer are no convergence.
                 if changes >= 1 && changed > MANY_FLIPS && 4 * changed > 3 * flips {
@@ -263,8 +269,8 @@ impl Solver {
                 refinements += 1;
             } else if self.kkt.is_extended() {
                 break;
-            } else if !met && self.gain == 1.0 {
-                (self.gain, refinements) = (SECOND_GAIN, 0);
+            } else if !met && self.gain < self.most_gain {
+                (self.gain, refinements) = (self.most_gain, 0);
             } else {
                 self.kkt.set_extended(true);
                 refinements = 0;
