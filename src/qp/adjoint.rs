@@ -10,8 +10,12 @@ const TIE_BREAK: f64 = 1e-9;
 
 /// The sum of squares over the stages, with `weight(scale)` for each entry of a stage.
 fn squared_norm(stages: &[f64], scales: &[f64], weight: impl Fn(f64) -> f64) -> f64 {
-    let column = |j: usize| stages[j..].iter().step_by(scales.len()).map(|v| v * v).sum::<f64>();
-    scales.iter().enumerate().map(|(j, &scale)| weight(scale) * column(j)).sum()
+    let mut sum = 0.0;
+    for (j, &scale) in scales.iter().enumerate() {
+        let stages = stages.chunks_exact(scales.len());
+        sum += weight(scale) * stages.fold(0.0, |sum, stage| sum + stage[j] * stage[j]);
+    }
+    sum
 }
 
 impl Solver {

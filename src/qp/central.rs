@@ -6,14 +6,14 @@
 
 use super::riccati::Inertia;
 use super::{Point, Qp, RowState, Solver};
-use crate::linalg::axpy;
+use crate::linalg::F4;
 
 const ITERATIONS: usize = 40;
 const TRIALS: usize = 3;
 const TO_BOUNDARY: f64 = 0.995;
 /// The active set counts as found when the mean product has fallen by this factor, and a step
 /// changes no row's state.
-const REDUCTION: f64 = 1e-5;
+const REDUCTION: f64 = 1e-3;
 
 #[derive(Clone, Copy, Default)]
 pub struct Row {
@@ -25,6 +25,7 @@ pub struct Row {
 }
 
 impl Row {
+    #[inline(always)]
     fn products(&self, alpha: f64) -> f64 {
         let at = |k: usize| self.now[k] + alpha * self.step[k];
         at(0) * at(1) + at(2) * at(3)
@@ -40,29 +41,32 @@ impl Solver {
         base: &Point,
         mu: Option<f64>,
     ) -> Option<f64> {
-        for (i, row) in self.central.iter_mut().enumerate() {
-            let ([s, nu, e, omega], [linear, quadratic], d) = (row.now, qp.penalty[i], row.step);
+        let count = self.central.len();
+        let (g, old, penalty) = (&base.nu[..count], &point.nu[..count], &qp.penalty[..count]);
+        self.kkt.set_rows(self.central.iter_mut().enumerate().map(|(i, row)| {
+            let ([s, nu, e, omega], [linear, quadratic], d) = (row.now, penalty[i], row.step);
             let targets = mu.map_or([0.0; 2], |mu| [mu - d[0] * d[1], mu - d[2] * d[3]]);
             if e > 0.0 {
                 let curvature = omega + quadratic * e;
                 row.excess = [(e * (omega - linear) + targets[1]) / curvature, e / curvature];
             }
             let give = 1.0 / (s + nu * row.excess[1]);
-            let new = give * (nu * (base.nu[i] - row.excess[0] + s) + targets[0]);
-            self.kkt.set_row(i, nu * give, new - point.nu[i]);
-        }
+            let new = give * (nu * (g[i] - row.excess[0] + s) + targets[0]);
+            (nu * give, new - old[i])
+        }));
         if self.kkt.factor(qp) != Inertia::Positive {
             return None;
         }
         self.kkt.solve(qp, base, &mut self.step);
         let mut fastest = TO_BOUNDARY;
+        let (change, slope) = (&self.step.nu[..count], &self.kkt.slope[..count]);
         for (i, row) in self.central.iter_mut().enumerate() {
-            let (nu, [linear, quadratic]) = (point.nu[i] + self.step.nu[i], qp.penalty[i]);
+            let (nu, [linear, quadratic]) = (old[i] + change[i], penalty[i]);
             let e = row.excess[0] + row.excess[1] * nu;
             let omega = if row.now[2] > 0.0 { linear + quadratic * e - nu } else { 0.0 };
-            let new = [e - base.nu[i] - self.kkt.slope[i], nu, e, omega];
-            for k in 0..4 {
-                row.step[k] = new[k] - row.now[k];
+            let new = [e - g[i] - slope[i], nu, e, omega];
+            row.step = F4(new).zip(F4(row.now), |new, now| new - now).0;
+            for k in 0..if row.now[2] > 0.0 { 4 } else { 2 } {
                 if -row.step[k] > fastest * row.now[k] {
                     fastest = -row.step[k] / row.now[k];
                 }
@@ -91,7 +95,7 @@ impl Solver {
         for _ in 0..TRIALS {
             let alpha = self.central_step(qp, point, base, None)?;
             for row in &mut self.central {
-                row.now = [0, 1, 2, 3].map(|k| row.now[k].max((row.now[k] + row.step[k]).abs()));
+                row.now = F4(row.now).zip(F4(row.step), |now, step| now.max((now + step).abs())).0;
             }
             let mu = self.central.iter().map(|row| row.products(0.0)).fold(0.0, f64::max);
             for Row { now: [s, nu, e, omega], .. } in &mut self.central {
@@ -101,16 +105,14 @@ impl Solver {
                 break;
             }
         }
-        let sum =
-            |rows: &[Row], alpha: f64| rows.iter().map(|row| row.products(alpha)).sum::<f64>();
         let (first, count) = (
-            sum(&self.central, 0.0),
+            self.central.iter().map(|row| row.products(0.0)).sum::<f64>(),
             self.central.iter().map(|row| 1.0 + f64::from(row.now[2] > 0.0)).sum::<f64>(),
         );
         for _ in 0..ITERATIONS {
             let alpha = self.central_step(qp, point, base, None)?;
             // In this step, what is to vanish falls faster than its partner.
-            let mut changed = false;
+            let (mut changed, mut now, mut then) = (false, 0.0, 0.0);
             for (row, state) in self.central.iter().zip(&mut self.states) {
                 let falls = |k: usize| row.step[k] * row.now[k + 1] < row.step[k + 1] * row.now[k];
                 let new = match (falls(0), row.now[2] > 0.0 && !falls(2)) {
@@ -119,8 +121,8 @@ impl Solver {
                     (true, true) => RowState::Exceeded,
                 };
                 changed |= std::mem::replace(state, new) != new;
+                (now, then) = (now + row.products(0.0), then + row.products(alpha));
             }
-            let (now, then) = (sum(&self.central, 0.0), sum(&self.central, alpha));
             if !changed && now <= REDUCTION * first && alpha > 0.3 {
                 return Some(());
             }
@@ -130,7 +132,7 @@ impl Solver {
                 break;
             }
             for row in &mut self.central {
-                axpy(&mut row.now, alpha, &row.step);
+                row.now = F4(row.now).zip(F4(row.step), |now, step| now + alpha * step).0;
             }
         }
         None

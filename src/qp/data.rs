@@ -103,18 +103,16 @@ impl Qp {
     }
 
     /// `out += Gᵀ nu`
-    pub fn add_row_forces(&self, mut nu: &[f64], out: &mut [F4]) {
-        if nu.iter().fold(0, |any, nu| any | nu.abs().to_bits()) == 0 {
+    pub fn add_row_forces(&self, nu: &[f64], out: &mut [F4]) {
+        let (l, Pattern { entries, spans, .. }) = (self.layout, &self.pattern);
+        if entries.is_empty() || nu.iter().fold(0, |any, nu| any | nu.abs().to_bits()) == 0 {
             return;
         }
-        let (l, entries, mut out) = (self.layout, &self.pattern.entries, flat_mut(out));
-        for g in self.g.chunks_exact(entries.len().max(1)) {
-            for (&(r, column), g) in entries.iter().zip(g) {
-                if nu[r] != 0.0 {
-                    out[column] += nu[r] * g;
-                }
+        let stages = nu.chunks_exact(l.rows).zip(self.g.chunks_exact(entries.len()));
+        for (out, (nu, g)) in flat_mut(out).chunks_exact_mut(l.pz()).zip(stages) {
+            for (&nu, span) in nu.iter().zip(spans).filter(|(nu, _)| **nu != 0.0) {
+                span.clone().for_each(|e| out[entries[e].1] += nu * g[e]);
             }
-            (nu, out) = (&nu[l.rows..], &mut out[l.pz()..]);
         }
     }
 

@@ -135,9 +135,18 @@ fn load_stage(l: Layout, qp: &Qp, t: usize, weight: &[f64], p: &mut [F4], mu: &m
     if qp.shift[xv].0[0] != 0.0 {
         l.columns().for_each(|i| add(i, i, flat(&qp.shift)[i]));
     }
-    for (r, &w) in weight[t * l.rows..][..l.rows].iter().enumerate().filter(|(_, w)| **w != 0.0) {
-        for (n, (i, gi)) in qp.row(t, r).enumerate() {
-            qp.row(t, r).take(n + 1).for_each(|(j, gj)| add(i, j, w * gi * gj));
+    let (entries, count) = (&qp.pattern.entries[..], qp.pattern.entries.len());
+    let g = &qp.g[t * count..][..count];
+    for (&w, span) in weight[t * l.rows..].iter().zip(&qp.pattern.spans).filter(|(w, _)| **w != 0.0)
+    {
+        // Most rows are bounds, for which the loops would take longer than the work.
+        if span.end == span.start + 1 {
+            let (j, g) = (entries[span.start].1, g[span.start]);
+            add(j, j, w * g * g);
+            continue;
+        }
+        for a in span.clone() {
+            (span.start..a + 1).for_each(|b| add(entries[a].1, entries[b].1, w * g[a] * g[b]));
         }
     }
 }

@@ -38,7 +38,9 @@ class SampledPlant(NamedTuple):
     kick: Array = NOTHING
 
     def is_noisy(self) -> bool:
-        return bool(self.process_noise.any() or self.measurement_noise.any())
+        return bool(
+            np.count_nonzero(self.process_noise) or np.count_nonzero(self.measurement_noise)
+        )
 
     def noise(self, steps: int, seed: int) -> list[Array]:
         if not self.is_noisy():

@@ -32,6 +32,8 @@ def _unwrapped(value: Any) -> Any:
 
 
 def has_labels(value: Any) -> bool:
+    if value is None or type(value) is np.ndarray:
+        return value is not None and value.dtype.names is not None
     if isinstance(value, list | tuple):
         return bool(value) and not isinstance(value[0], float | int) and any(map(has_labels, value))
     value = _unwrapped(value)
