@@ -47,23 +47,31 @@ def _template() -> Any:
     return acados_template
 
 
-def _problem(case: Case, integrator: str) -> Any:
-    ocp, nx, nu = _template().AcadosOcp(), case.nx, case.nu
-    model, cost, limits = ocp.model, ocp.cost, ocp.constraints
-    model.name, model.x, model.u = f"model{next(_numbers)}", ca.SX.sym("x", nx), ca.SX.sym("u", nu)
+def blank(nx: int, nu: int, horizon: int, dt: float, integrator: str) -> Any:
+    """A problem at unit weights, without dynamics or limits."""
+    ocp = _template().AcadosOcp()
+    model, cost = ocp.model, ocp.cost
+    model.x, model.u = ca.SX.sym("x", nx), ca.SX.sym("u", nu)
+    ocp.dims.N, ocp.constraints.x0 = horizon, np.zeros(nx)
+    cost.cost_type = cost.cost_type_e = "LINEAR_LS"
+    cost.Vx, cost.Vu, cost.Vx_e = np.eye(nx + nu, nx), np.eye(nx + nu, nu, -nx), np.eye(nx)
+    # acados multiplies a stage's cost by its length.
+    cost.W, cost.W_e = np.eye(nx + nu) / dt, np.eye(nx)
+    cost.yref, cost.yref_e = np.zeros(nx + nu), np.zeros(nx)
+    options = ocp.solver_options
+    options.tf, options.integrator_type = horizon * dt, integrator
+    options.hessian_approx, options.tol = "GAUSS_NEWTON", TOLERANCE
+    options.nlp_solver_max_iter = options.qp_solver_iter_max = 200
+    return ocp
+
+
+def problem(case: Case, integrator: str) -> Any:
+    ocp, nx, nu = blank(case.nx, case.nu, case.horizon, case.dt, integrator), case.nx, case.nu
+    model, limits = ocp.model, ocp.constraints
     if integrator == "ERK":
         model.f_expl_expr = rhs_expression(case.rhs, model.x, model.u)
     else:
         model.disc_dyn_expr = step_function(case)(model.x, model.u)
-    ocp.dims.N = case.horizon
-    cost.cost_type = cost.cost_type_e = "LINEAR_LS"
-    cost.Vx, cost.Vu, cost.Vx_e = np.eye(nx + nu, nx), np.eye(nx + nu, nu, -nx), np.eye(nx)
-    cost.W, cost.W_e, cost.yref, cost.yref_e = (
-        np.eye(nx + nu),
-        np.eye(nx),
-        np.zeros(nx + nu),
-        np.zeros(nx),
-    )
     limits.x0 = np.array(case.x0, dtype=float)
     if case.u_bounds:
         limits.idxbu, (limits.lbu, limits.ubu) = np.arange(nu), case.u_bounds
@@ -74,24 +82,13 @@ def _problem(case: Case, integrator: str) -> Any:
     if case.u_rows:
         limits.D, limits.lg, limits.ug = case.u_rows
         limits.C = np.zeros((len(limits.D), nx))
-    options = ocp.solver_options
-    options.tf, options.integrator_type, options.hessian_approx = (
-        case.horizon * case.dt,
-        integrator,
-        "GAUSS_NEWTON",
-    )
-    options.nlp_solver_max_iter, options.tol = 200, TOLERANCE
-    options.qp_solver_iter_max = 200
     return ocp
 
 
-def build(
-    case: Case, integrator: str, qp_solver: str, blocks: int | None = None, method: str = "SQP"
-) -> Any:
-    ocp = _problem(case, integrator)
-    options = ocp.solver_options
+def build(ocp: Any, qp_solver: str, blocks: int | None = None, method: str = "SQP") -> Any:
+    ocp.model.name, options = f"model{next(_numbers)}", ocp.solver_options
     options.nlp_solver_type = method
-    options.qp_solver, options.qp_solver_cond_N = qp_solver, blocks or case.horizon
+    options.qp_solver, options.qp_solver_cond_N = qp_solver, blocks or ocp.dims.N
     options.qp_solver_warm_start = int("QPOASES" in qp_solver)
     ocp.code_export_directory = f"{_BUILD.name}/{ocp.model.name}"
     with contextlib.redirect_stdout(io.StringIO()):
@@ -100,8 +97,18 @@ def build(
         )
 
 
+def seconds_of(solver: Any) -> float:
+    """acados's own figure for the last solve, from inside C."""
+    return float(np.ravel(solver.get_stats("time_tot"))[0])
+
+
+def shift_plan(solver: Any, horizon: int) -> None:
+    for t in range(horizon):
+        solver.set(t, "x", solver.get(t + 1, "x"))
+        solver.set(t, "u", solver.get(min(t + 1, horizon - 1), "u"))
+
+
 def peer(case: Case, solver: Any, shift: bool) -> Peer:
-    """The time is acados's own figure for the solve inside C."""
     stages, mpc = range(case.horizon), case.controller()
 
     def start(theta: Any) -> Solve:
@@ -122,10 +129,9 @@ def peer(case: Case, solver: Any, shift: bool) -> Peer:
                 solver.set(0, side, x0)
             solver.solve()
             u0 = solver.get(0, "u")
-            for t in stages if shift else ():
-                solver.set(t, "x", solver.get(t + 1, "x"))
-                solver.set(t, "u", solver.get(min(t + 1, case.horizon - 1), "u"))
-            return u0, float(np.ravel(solver.get_stats("time_tot"))[0])
+            if shift:
+                shift_plan(solver, case.horizon)
+            return u0, seconds_of(solver)
 
         return solve
 
@@ -141,7 +147,7 @@ def variants(case: Case, thorough: bool, method: str = "SQP") -> Iterator[tuple[
     for integrator, (qp_solver, blocks) in itertools.product(
         ["DISCRETE", "ERK"] if thorough and not case.linear else ["DISCRETE"], settings
     ):
-        solver = build(case, integrator, qp_solver, blocks, method)
+        solver = build(problem(case, integrator), qp_solver, blocks, method)
         for shift in (False, True):
             yield (
                 f"{integrator} {qp_solver} {blocks or ''}".strip() + " shifted" * shift,

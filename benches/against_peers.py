@@ -127,7 +127,7 @@ def report(thorough: bool = False) -> None:
         _compare(name, make(), thorough)
     case = CASES["quadrotor_1"]()
     mpc, start = case.controller().with_theta(np.linspace(0.5, 9, 17)), time.perf_counter()
-    solver = acados_peer.build(case, "DISCRETE", "FULL_CONDENSING_HPIPM")
+    solver = acados_peer.build(acados_peer.problem(case, "DISCRETE"), "FULL_CONDENSING_HPIPM")
     print(f"\nacados generates and compiles the quadrotor in {time.perf_counter() - start:.1f} s.")
     x_ref = np.array([case.x_ref(t * case.dt) for t in range(case.horizon + 1)])
     u0, _ = acados_peer.peer(case, solver, False)(mpc.theta)(case.x0, x_ref)

@@ -1,4 +1,4 @@
-"""Saturated cold solves, `Runner`, the exported C, and a network as the model."""
+"""`Runner`, the exported C, and a network as the model."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import acados_peer
 import difftune_mpc as dm
 import numpy as np
 import peers
-from cases import CASES, TOLERANCE, Case
+from cases import CASES, Case
 
 
 def _least(work: Callable[[], Any], repeats: int = 7) -> float:
@@ -23,28 +23,6 @@ def _least(work: Callable[[], Any], repeats: int = 7) -> float:
         return time.perf_counter() - began
 
     return min(seconds() for _ in range(repeats))
-
-
-def _saturated() -> None:
-    """An unstable system whose controls are nearly all at their bounds."""
-    draw = np.random.RandomState(42).randn
-    for _ in range(2):
-        A, B, offset, _ = np.eye(8) + 0.2 * draw(8, 8), draw(8, 4), draw(8), draw(8)
-    starts, model = draw(128, 8), dm.Model.linear(A, B, 1, offset)
-    bounded, free = (
-        dm.DiffMPC(model, 20, dm.TrackingCost(1, 1), limits, TOLERANCE)
-        for limits in ([dm.ControlBounds(-1, 1)], [])
-    )
-
-    def solve_all(mpc: dm.DiffMPC) -> float:
-        return _least(lambda: [mpc.solve(x) for x in starts], 1)
-
-    pairs = [[solve_all(bounded), solve_all(free)] for _ in range(15)]
-    ours, plain = np.min(pairs, axis=0) / 128 * 1e6
-    share = np.mean(np.abs(bounded.solve_batch(starts).u) > 1 - 1e-6)
-    print(
-        f"Cold with {share:.0%} saturated: {ours:.0f} µs, {ours / plain:.1f} times without bounds."
-    )
 
 
 def _runner(case: Case) -> None:
@@ -118,7 +96,6 @@ def _network() -> None:
 
 
 def report() -> None:
-    _saturated()
     _runner(CASES["quadrotor_1"]())
     _exported(CASES["quadrotor_1"]())
     _network()

@@ -10,12 +10,18 @@ from collections.abc import Callable
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import against_peers
+import arm
 import other_modes
+import saturated
 import scaling
 import tuners
 
 PARTS: dict[str, Callable[[], None]] = {
+    # PyTorch crashes once acados's libraries are loaded.
+    "pytorch": saturated.against_pytorch,
     "peers": against_peers.report,
+    "arm": arm.report,
+    "saturated": saturated.report,
     "modes": other_modes.report,
     "scaling": scaling.report,
     "tuning": tuners.report,

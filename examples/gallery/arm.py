@@ -80,7 +80,8 @@ model = dm.Model.continuous(arm, nx=14, nu=7, dt=0.03)
 torque = np.array([176, 176, 110, 110, 110, 40, 40])
 reach = np.array([2.967, 2.094, 2.967, 2.094, 2.967, 2.094, 3.054, *[1.7] * 7])
 limits = [dm.ControlBounds(-torque, torque), dm.StateBounds(-reach, reach)]
-mpc = dm.DiffMPC(model, 20, dm.OutputCost(hand_and_rates, Q, 2e-4, Qf=10 * Q), limits)
+cost = dm.OutputCost(hand_and_rates, Q, 2e-4, Qf=10 * Q)
+mpc = dm.DiffMPC(model, 20, cost, limits)
 task = dm.Task([0, 0.5, 0, -1.2, 0, 0.8, *[0] * 8], steps=50, y_ref=[*GOAL, *[0] * 7])
 loss = dm.Loss(
     lambda x, u, x_ref, u_ref: np.sum((hand_and_rates(x, u)[:3] - GOAL) ** 2) + 1e-5 * u @ u
