@@ -52,7 +52,7 @@ OPERATIONS = {
 EITHER_ZERO = {"power", "minimum", "maximum", "fmin", "fmax", "clip"}
 
 
-def assert_same(function, pairs, signs=True):
+def assert_same(function, pairs, signs=True, rounded=True):
     """The state holds quotients, which is how NaN and infinity get into a model."""
 
     def step(x, u):
@@ -64,9 +64,7 @@ def assert_same(function, pairs, signs=True):
         x = [(v, 1) if np.isfinite(v) else (np.nan_to_num(np.sign(v)), 0) for v in (a, b)]
         found, sign = model.step(np.ravel(x), 0)[:2]
         wanted = 1.0 * function(np.float64(a), np.float64(b))
-        exact = wanted == np.rint(wanted) and abs(wanted) < 1e15
-        # NumPy 1.26's power is not correctly rounded, so it can land on a whole number.
-        exact &= abs(a) != np.nextafter(0.5, 0) or wanted != np.copysign(2, a)
+        exact = rounded and wanted == np.rint(wanted) and abs(wanted) < 1e15
         np.testing.assert_allclose(found, wanted, 0 if exact else 1e-13, err_msg=f"at {a}, {b}")
         assert not signs or np.isnan(wanted) or sign == np.copysign(1, wanted), (a, b)
 
@@ -75,12 +73,14 @@ def assert_same(function, pairs, signs=True):
 @np.errstate(all="ignore")
 def test_each_operation_on_states_and_on_constants(name):
     function, signs = OPERATIONS[name], name not in EITHER_ZERO
+    # NumPy 1's power is not correctly rounded, so it can land on a whole number.
+    checks = signs, name != "power" or not np.__version__.startswith("1.")
     binary = name in BINARY.split() or name in ("where", "clip")
-    assert_same(function, itertools.product(NUMBERS, NUMBERS if binary else [0.0]), signs)
+    assert_same(function, itertools.product(NUMBERS, NUMBERS if binary else [0.0]), *checks)
     for c in [0.0, -0.0, 1.0, -1.0, 2.0, 0.1, 49.0] * binary:
         pairs = [(a, 0.0) for a in NUMBERS]
-        assert_same(lambda a, b, c=c: function(a, c), pairs, signs)
-        assert_same(lambda a, b, c=c: function(c, a), pairs, signs)
+        assert_same(lambda a, b, c=c: function(a, c), pairs, *checks)
+        assert_same(lambda a, b, c=c: function(c, a), pairs, *checks)
 
 
 @pytest.mark.parametrize(
