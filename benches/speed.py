@@ -10,8 +10,8 @@ from collections.abc import Callable
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import against_peers
-import arm
 import other_modes
+import robot_arm
 import saturated
 import scaling
 import tuners
@@ -20,7 +20,7 @@ PARTS: dict[str, Callable[[], None]] = {
     # PyTorch crashes once acados's libraries are loaded.
     "pytorch": saturated.against_pytorch,
     "peers": against_peers.report,
-    "arm": arm.report,
+    "arm": robot_arm.report,
     "saturated": saturated.report,
     "modes": other_modes.report,
     "scaling": scaling.report,

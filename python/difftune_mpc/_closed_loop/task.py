@@ -1,11 +1,10 @@
-"""What a closed loop is asked to do, and its references as tables."""
+"""What a closed loop is asked to do, and that as plain data."""
 
 from __future__ import annotations
 
 import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
-from fractions import Fraction
 from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -19,10 +18,9 @@ from .._problem import Parameter, stage_times, with_inputs
 from .._support import Array, Wraps, by_name, check, has_labels, in_given_order, kept_labels
 from .._tracing import substitute, symbolic, symbols, trace
 from .reference import as_state_reference, is_trajectory
+from .table import Table, as_rows, tabulated
 
 Reference = ArrayLike | Callable[[float], ArrayLike] | Any
-# Rows, and the strides by step and by stage among them. The last row is held.
-Table = tuple[Array, tuple[int, int]]
 
 
 class SampledTask(NamedTuple):
@@ -59,68 +57,6 @@ class SampledTask(NamedTuple):
 def fingerprint_of_task(task: SampledTask) -> list[Any]:
     """What tells one task from another. A part that is absent adds nothing, as in older files."""
     return [part for part in task if part is not None]
-
-
-def _rows(name: str, array: Array, size: int) -> Array:
-    if array.size == size and check.as_vector(array).ndim == 1:
-        return array.reshape(1, size)
-    if array.size and (array.shape[1:] == (size,) or array.ndim == size == 1):
-        return array.reshape(-1, size)
-    raise ValueError(f"{name} must have shape ({size},) or (rows, {size}), got {array.shape}")
-
-
-def _called(
-    name: str, function: Callable[[float], Any], times: Array, names: Sequence[str]
-) -> Array:
-    size = len(names)
-    rows = np.empty((len(times), size))
-    for start in range(0, len(times), 1024):
-        chunk = times[start : start + 1024].tolist()
-        # Copied at once, since a function may return the same array each time.
-        values = [np.array(by_name(name, function(t), names), ndmin=1) for t in chunk]
-        if (
-            all(v.shape == (size,) and v.dtype == float for v in values)
-            and np.isfinite(values).all()
-        ):
-            rows[start : start + 1024] = values
-        else:
-            rows[start : start + 1024] = [
-                check.vector(f"{name}({t:g})", v, size) for t, v in zip(chunk, values, strict=True)
-            ]
-    return rows
-
-
-def _table(
-    name: str,
-    reference: Any,
-    names: Sequence[str],
-    grid: tuple[int, float, int, float, tuple[float, ...]],
-    wraps: Wraps,
-) -> Table:
-    """The reference at each stage of each step. The grid ends in the times of unequal stages."""
-    (steps, period, horizon, dt, uneven), size = grid, len(names)
-    exact = min(dt / period, 1e300)
-    ratio = Fraction(exact).limit_denominator(horizon)
-    on_grid = abs(ratio - exact) <= 1e-12 * exact and ratio.numerator <= steps and not uneven
-    strides = (ratio.denominator, ratio.numerator) if on_grid else (horizon + 1, 1)
-    if not callable(reference):
-        reference = _rows(name, reference, size)
-        if len(reference) == 1 or strides[0] == 1:
-            return reference, strides
-    count = steps * strides[0] + horizon * strides[1] + 1
-    check.ensure_room(f"{name} over {steps} steps", count * (size + 2))
-    index = np.arange(count)
-    times = (
-        index * (period / strides[0])
-        if on_grid
-        else index // strides[0] * period
-        + np.array(uneven or dt * np.arange(horizon + 1))[index % strides[0]]
-    )
-    if hasattr(reference, "_at_times"):
-        return check.finite(name, _rows(name, reference._at_times(times), size)), strides
-    if callable(reference):
-        return _called(name, reference, times, names), strides
-    return wraps.interpolated(times, period * np.arange(len(reference)), reference), strides
 
 
 def _kept(name: str, reference: Any) -> Any:
@@ -180,7 +116,7 @@ class Task:
         # `x0` may be longer than the reference, with states that only the plant has.
         shape = self.x_ref.shape if isinstance(self.x_ref, np.ndarray) else ()
         if shape and shape[-1] >= len(self.x0) and not self._labelled:
-            _rows("x_ref", np.asarray(self.x_ref), len(self.x0))
+            as_rows("x_ref", np.asarray(self.x_ref), len(self.x0))
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must be a dict from names to values, got {parameters!r}")
         self._parameters = {name: _kept(name, value) for name, value in (parameters or {}).items()}
@@ -260,16 +196,16 @@ def sample_task(task: Task, mpc: DiffMPC, plant_states: Sequence[str] = ()) -> S
     if (key := (grid, states, controls, wraps, outputs)) not in tables:
         x_ref = np.zeros(model.nx) if task.x_ref is None else task._field("x_ref", states)
         x_ref = _kept("x_ref", as_state_reference(x_ref, states, wraps))
-        rows, strides = _table("x_ref", x_ref, states, grid, wraps)
+        rows, strides = tabulated("x_ref", x_ref, states, grid, wraps)
         check_outputs(outputs, task.y_ref is not None, rows)
         if outputs:
             y_ref = np.zeros(outputs) if task.y_ref is None else task.y_ref
             names = [f"y{i}" for i in range(outputs)]
-            rows = joined_rows([rows, _table("y_ref", y_ref, names, grid, Wraps())[0]])
+            rows = joined_rows([rows, tabulated("y_ref", y_ref, names, grid, Wraps())[0]])
         u_ref = np.zeros(model.nu) if task.u_ref is None else task._field("u_ref", controls)
         tables[key] = (
             (rows, strides),
-            _table("u_ref", _kept("u_ref", u_ref), controls, grid, Wraps()),
+            tabulated("u_ref", _kept("u_ref", u_ref), controls, grid, Wraps()),
             task.follow and _follower(task.follow, mpc.horizon + 1, model.nx, outputs),
         )
     schedules = [_schedule(task, mpc, name, period) for name in task._parameters]
