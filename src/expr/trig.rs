@@ -26,9 +26,6 @@ const TAYLOR: [f64; 18] = {
 
 #[inline(always)]
 pub fn sine_and_cosine<I: Isa>(isa: I, x: F4) -> [F4; 2] {
-    if !x.0.iter().fold(true, |small, x| small & (x.abs() < LARGEST)) {
-        return [x.map(f64::sin), x.map(f64::cos)];
-    }
     let shifted = isa.fma(x, F4::splat(std::f64::consts::FRAC_2_PI), F4::splat(ROUND));
     let quadrant = isa.sub(shifted, F4::splat(ROUND));
     let mut r = x;
@@ -52,7 +49,18 @@ pub fn sine_and_cosine<I: Isa>(isa: I, x: F4) -> [F4; 2] {
         *y = cast([signed(0), signed(1), signed(2), signed(3)]);
     }
     // The sine of −0 is −0.
-    [y[0].zip(x, |y, x| if y == 0.0 { x } else { y }), y[1]]
+    y[0] = y[0].zip(x, |y, x| if y == 0.0 { x } else { y });
+    if x.0.iter().fold(true, |small, x| small & (x.abs() < LARGEST)) { y } else { mended(x, y) }
+}
+
+/// Takes the lanes that are too large from the C library. The others must not depend on them.
+#[cold]
+#[inline(never)]
+fn mended(x: F4, [mut sin, mut cos]: [F4; 2]) -> [F4; 2] {
+    for l in (0..4).filter(|&l| x.0[l].abs() >= LARGEST || x.0[l].is_nan()) {
+        (sin.0[l], cos.0[l]) = x.0[l].sin_cos();
+    }
+    [sin, cos]
 }
 
 #[cfg(test)]
