@@ -13,6 +13,7 @@
 use super::graph::Term;
 use super::{Graph, Id, Op, Seed};
 use crate::error::Result;
+use crate::limits;
 
 /// The arrays of the inputs that stand in for the points and for their adjoints.
 const POINTS: usize = 13;
@@ -152,7 +153,9 @@ impl Graph {
         let order = self.needed(outputs.iter().copied());
         let (points, n) = (self.points(&order, &outputs, by, states), by.len());
         let lifted = self.sweep_size(&order, &[by, &points].concat()) + 2 * points.len() * n * n;
-        if points.is_empty() || lifted >= self.sweep_size(&order, by) {
+        // The graph holds the local derivatives twice, and that must not refuse a model.
+        let fits = self.terms.len() + 2 * lifted <= limits::GRAPH_NODES / 2;
+        if points.is_empty() || !fits || lifted >= self.sweep_size(&order, by) {
             return Ok(None);
         }
         let width = n + points.len();
