@@ -1,6 +1,6 @@
 /* Escapes from a poor local minimum that warm starts would follow for ever, by a cold start: while
  * most controls are at their limits, ever more rarely; and when the cost of a problem that is far
- * from convex has risen much. The rules are those of the Python controller. */
+ * from convex has risen much. Such an attempt has iterations of its own. */
 
 enum { FIRST_WAIT = 4, SATURATED_ITERATIONS = 25, RUGGED_PERIOD = 16, RUGGED_ITERATIONS = 150 };
 
@@ -16,7 +16,8 @@ static void try_cold(mpc_solver *s, int most, real gain) {
     s->kept = s->plan;
     s->iterations = 0;
     start_cold(s);
-    if (descend(s, most) != MPC_SOLVED || !(total_cost(s) < cost - gain * absolute(cost)))
+    if (descend(s, most < MPC_ITERATIONS ? most : MPC_ITERATIONS) != MPC_SOLVED ||
+        !(total_cost(s) < cost - gain * absolute(cost)))
         s->plan = s->kept;
     s->iterations = iterations;
 }
@@ -27,7 +28,7 @@ static void escape(mpc_solver *s) {
     EACH(t, T) EACH(r, ROWS) held += row_on_controls[r] && s->pieces[t][r] == HELD;
     s->least_cost = s->since_cold > 0 ? smaller(s->least_cost, s->cost) : s->cost;
     s->since_cold += s->since_cold < RUGGED_PERIOD;
-    if (s->is_rugged && s->since_cold >= RUGGED_PERIOD &&
+    if (s->is_rugged && s->since_cold >= RUGGED_PERIOD && MPC_ITERATIONS >= RUGGED_ITERATIONS &&
         s->cost > s->least_cost + REAL(0.3) * absolute(s->least_cost))
         try_cold(s, RUGGED_ITERATIONS, REAL(0.01));
     if (4 * held <= 3 * T * NU) {
