@@ -130,3 +130,10 @@ def test_ctrl_c_stops_a_rollout_which_does_not_hold_the_gil(mpc, task):
         dm.rollout(mpc, endless)
     assert "run_loop(" in str(caught.traceback[-1].statement)
     np.testing.assert_array_equal(dm.rollout(mpc, task).u, before)
+
+
+def test_controls_that_rest_at_zero_are_no_jump():
+    bias = dm.Parameter("bias", 1.0)
+    model = dm.Model.discrete(lambda x, u: x + 0.1 * (u + bias - 1), 1, 1, 0.1)
+    mpc, task = dm.DiffMPC(model, 5, dm.TrackingCost(1, 1)), dm.Task([0], [0], 20)
+    assert "jumps" not in str(dm.check_gradient(mpc, task))

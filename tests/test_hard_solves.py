@@ -46,6 +46,12 @@ def test_the_double_pendulum_finds_its_way_under_the_obstacle():
         assert other.solve(start, [0.8, 0, 0, 0, 0, 0], u_prev=[0]).x[-1, 0] > 0.5
 
 
+def test_the_double_pendulums_gradient_is_checked_within_one_minimum():
+    names = example("double_pendulum")
+    names["task"].steps = 110
+    assert dm.check_gradient(names["mpc"], names["task"], names["loss"], entries=[0]).error < 1e-2
+
+
 def test_the_double_pendulum_from_far_starts():
     names, rng = example("double_pendulum"), np.random.default_rng(0)
     mpc = dm.DiffMPC(names["model"], 30, names["cost"], names["limits"])

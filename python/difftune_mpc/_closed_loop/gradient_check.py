@@ -102,7 +102,7 @@ def check_gradient(
 ) -> GradientCheck:
     """Compare `rollout`'s gradient with central differences, one-sided at a bound.
 
-    That takes two rollouts for each of the `entries` of `theta` (indices or names; all by
+    That takes two rollouts or more for each of the `entries` of `theta` (indices or names; all by
     default). `step` is relative to the entry; one that is zero is sized by its effect. Where it
     makes the loop change to another local minimum, a shorter one is tried.
     """
@@ -120,10 +120,15 @@ def check_gradient(
 
     for i in chosen:
         scale[i] = scale[i] or _scale_at_zero(run, i, step, moved_run)
+        tried = []
         for share in step * _SHORTER:
             slope, moved = _difference(mpc, i, share * scale[i], moved_run)
+            tried.append((slope, share))
             if not _jumps([other.u for other in moved], run.u, share):
                 break
+        else:
+            # No step is short enough, as when the controls are all zero.
+            slope, share = tried[0]
         slopes.append(slope)
         steps.append(share)
     gradient, differences = np.asarray(run.gradient)[chosen], np.array(slopes)
