@@ -49,7 +49,15 @@ static real hessian_entry(const mpc_solver *s, int t, int e) {
 static void load_matrix(mpc_solver *s, int t) {
     memset(s->matrix, 0, sizeof s->matrix);
     if (t < T) {
-        EACH(j, NZ) EACH(i, NX) s->product[j][i] = dot(s->dynamics[t][j], s->values[t + 1][i]);
+        EACH(j, NZ) {
+            real sum[NX] = {0};
+            EACH(k, NX) {
+                const real slope = s->dynamics[t][j][k];
+                if (slope == 0) continue;
+                UNROLLED EACH(i, NX) sum[i] += slope * s->values[t + 1][k][i];
+            }
+            UNROLLED EACH(i, NX) s->product[j][i] = sum[i];
+        }
         EACH(i, NZ) EACH(j, i + 1) s->matrix[i][j] = dot(s->dynamics[t][i], s->product[j]);
     }
     EACH(e, MPC_CURVATURES) s->matrix[hessian_row[e]][hessian_column[e]] += hessian_entry(s, t, e);
