@@ -66,8 +66,6 @@ fn mended(x: F4, [mut sin, mut cos]: [F4; 2]) -> [F4; 2] {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use bytemuck::cast;
-
     use crate::linalg::{Kernel, dispatch};
 
     struct AgainstLibm;
