@@ -46,9 +46,19 @@ pub fn execute<I: Isa, const V: usize>(
         Code::Other(Op::Select) => lanewise!(Op::Select),
         Code::Other(Op::MaskedMul) => lanewise!(Op::MaskedMul),
         Code::Other(Op::InverseOrZero) => lanewise!(Op::InverseOrZero),
-        Code::Other(op @ (Op::Search | Op::Fetch)) => {
-            let entries = table::at(tables, a[0].0[0]);
-            each!(v => b[v].map(|x| table::read(op, entries, x)));
+        Code::Other(Op::Min) => lanewise!(Op::Min),
+        Code::Other(Op::Max) => lanewise!(Op::Max),
+        Code::Other(Op::Search) => each!(v => table::search(table::at(tables, a[0].0[0]), b[v])),
+        Code::Other(Op::Fetch) => {
+            let (entries, fetch) = (table::at(tables, a[0].0[0]), table::fetch);
+            for (y, &F4([p, q, r, s])) in y.iter_mut().zip(b) {
+                *y = F4([
+                    fetch(entries, p),
+                    fetch(entries, q),
+                    fetch(entries, r),
+                    fetch(entries, s),
+                ]);
+            }
         }
         Code::Other(op) => each!(v => scalar(op, a[v], b[v])),
     }
