@@ -82,10 +82,14 @@ def _difference(
 
 
 def _jumps(moved: list[Array], controls: Array, step: float) -> bool:
-    """Whether a solve has ended in another local minimum, which moves a control out of all
-    measure."""
-    change = max((np.abs(u - controls).max() for u in moved), default=0.0)
-    return bool(change > max(1e3 * step, 1e-3) * np.abs(controls).max())
+    """Whether a solve has ended in another local minimum: the controls then bend about as much as
+    they move, and by far more than the step."""
+    if not moved:
+        return False
+    first, middle, last = moved if len(moved) == 3 else (moved[0], controls, moved[1])
+    bend = np.abs(first - 2 * middle + last).max()
+    least = max(30 * step, 1e-5) * np.abs(controls).max()
+    return bool(bend > max(least, 0.3 * np.abs(last - first).max()))
 
 
 def check_gradient(
