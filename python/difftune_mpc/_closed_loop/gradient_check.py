@@ -34,7 +34,7 @@ class GradientCheck(Tabular):
         title = f"Relative error {self.error:.2g}"
         if self._shortened < 1:
             title += (
-                f"; the loop jumps nearby, so a step was cut to {self._shortened:.0e} of itself"
+                f"; the loop is rough nearby, so a step was cut to {self._shortened:.0e} of itself"
             )
         return [
             Table(
@@ -81,15 +81,14 @@ def _difference(
     return np.nan, []
 
 
-def _jumps(moved: list[Array], controls: Array, step: float) -> bool:
-    """Whether a solve has ended in another local minimum: the controls then bend about as much as
-    they move, and by far more than the step."""
+def _is_rough(moved: list[Rollout], run: Rollout, negligible: float) -> bool:
+    """Whether a jump to another local minimum, or a kink, lies between the runs: the controls then
+    bend by a good share of their move, and the loss bends by more than is `negligible`."""
     if not moved:
         return False
-    first, middle, last = moved if len(moved) == 3 else (moved[0], controls, moved[1])
-    bend = np.abs(first - 2 * middle + last).max()
-    least = max(30 * step, 1e-5) * np.abs(controls).max()
-    return bool(bend > max(least, 0.3 * np.abs(last - first).max()))
+    first, middle, last = moved if len(moved) == 3 else (moved[0], run, moved[1])
+    bend, move = np.abs(first.u - 2 * middle.u + last.u).max(), np.abs(last.u - first.u).max()
+    return bool(bend > 0.01 * move and abs(first.loss - 2 * middle.loss + last.loss) > negligible)
 
 
 def check_gradient(
@@ -108,7 +107,7 @@ def check_gradient(
 
     That takes two rollouts or more for each of the `entries` of `theta` (indices or names; all by
     default). `step` is relative to the entry; one that is zero is sized by its effect. Where it
-    makes the loop change to another local minimum, a shorter one is tried.
+    crosses a kink, or a jump to another local minimum, a shorter one is tried.
     """
     run, step = (
         rollout(mpc, task, loss, plant, hessian=hessian, seed=seed, like=like),
@@ -124,18 +123,21 @@ def check_gradient(
 
     for i in chosen:
         scale[i] = scale[i] or _scale_at_zero(run, i, step, moved_run)
+    gradient = np.asarray(run.gradient)[chosen]
+    steepest = np.abs(gradient * scale[chosen]).max(initial=0)
+    for i in chosen:
         tried = []
         for share in step * _SHORTER:
             slope, moved = _difference(mpc, i, share * scale[i], moved_run)
             tried.append((slope, share))
-            if not _jumps([other.u for other in moved], run.u, share):
+            if not _is_rough(moved, run, 1e-4 * steepest * share):
                 break
         else:
             # No step is short enough, as when the controls are all zero.
             slope, share = tried[0]
         slopes.append(slope)
         steps.append(share)
-    gradient, differences = np.asarray(run.gradient)[chosen], np.array(slopes)
+    differences = np.array(slopes)
     # An entry that cannot move at all has no finite difference.
     worst, largest = (
         np.nanmax(np.abs(v) * scale[chosen], initial=0)
