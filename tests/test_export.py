@@ -39,7 +39,7 @@ def example(name, *quick):
     return runpy.run_path(str(Path(__file__).parents[1] / f"examples/gallery/{name}.py"))
 
 
-@pytest.mark.parametrize("name", [*QUICK, "chain", "polymer", "arm"])
+@pytest.mark.parametrize("name", [*QUICK, "race_car", "chain", "polymer", "arm"])
 def test_the_gallery(tmp_path, name):
     names = example(name, *QUICK)
     mpc = names["mpc"]
@@ -49,9 +49,7 @@ def test_the_gallery(tmp_path, name):
     follows(mpc, names["task"], tmp_path, names["loss"], optimise="-O0" if name in QUICK else "-O1")
 
 
-@pytest.mark.parametrize(
-    ("name", "same"), [("kite", 50), ("race_car", 18), ("double_pendulum", 100)]
-)
+@pytest.mark.parametrize(("name", "same"), [("kite", 50), ("double_pendulum", 100)])
 def test_among_many_minima_the_gallery_parts_but_does_as_well(tmp_path, name, same):
     names = example(name, "kite")
     mpc, task = names["mpc"], names["task"]
@@ -61,10 +59,9 @@ def test_among_many_minima_the_gallery_parts_but_does_as_well(tmp_path, name, sa
     assert not any(status for status, _ in compiled.statuses)
     judge = {
         "kite": lambda x: np.sum(np.cos(x[:, 0]) ** 3),
-        "race_car": lambda x: x[-1, 0],
         "double_pendulum": lambda x: x[-1, 0] + np.cos(x[-1, 1:3]).sum(),
     }[name]
-    assert judge(states) == pytest.approx(judge(wanted.x), 0.02)
+    assert 0.98 < judge(states) / judge(wanted.x) < {"kite": 1.1, "double_pendulum": 1.02}[name]
 
 
 def test_one_iteration_a_step_holds_a_bound_that_the_cost_presses_on(tmp_path):

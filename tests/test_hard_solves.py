@@ -13,7 +13,7 @@ BY_IPOPT = {
     "stirred_tank": (50, 0.00374316496),
     "batch_reactor": (150, -103.173976),
     "cart_pole": (100, 104.608251),
-    "race_car": (26, 15.4187954),
+    "race_car": (18, 9.44256545),
     "chain": (25, 55.3235464),
     "arm": (1, 0.697692947),
 }
@@ -34,8 +34,17 @@ def test_the_kite_finds_ipopts_plan_and_keeps_flying():
     names = example("kite")
     assert names["mpc"].solve([0.6, 0.4, 0.5], u_prev=0).cost == pytest.approx(-2517.9932)
     loop = names["mpc"], names["task"], names["loss"]
-    assert dm.rollout(*loop).loss == pytest.approx(-6110.67, 0.01)
+    assert dm.rollout(*loop).loss == pytest.approx(-6110.66925, 1e-6)
     assert dm.check_gradient(*loop).error < 1e-4
+
+
+def test_the_race_car_keeps_to_its_minima_when_a_weight_changes():
+    names = example("race_car")
+    mpc, task, loss = names["mpc"], names["task"], names["loss"]
+    assert dm.check_gradient(mpc, task, loss, entries=[0, 6]).error < 1e-3
+    # From step 18 on there are several, and IPOPT's own choice depends on where it starts.
+    task.steps = 26
+    assert dm.rollout(mpc, task, loss).loss == pytest.approx(15.4187954, 1e-3)
 
 
 def test_the_double_pendulum_finds_its_way_under_the_obstacle():

@@ -3,6 +3,10 @@
 //! It is the quickest way when its steps are long, and each of them respects the linear
 //! constraints, so it also serves a solve that may take only a few. It gives up early, and leaves
 //! the hard problems to the interior-point method.
+//!
+//! That method starts over, and rounding can decide which minimum it ends in. A loop's loss would
+//! then jump between any two sets of weights. So a warm descent goes on for longer, and takes only
+//! steps that depend continuously on its start.
 
 use super::Workspace;
 use crate::error::Status;
@@ -12,6 +16,7 @@ use crate::qp::Outcome;
 
 /// The most steps. A solve that may take no more than these never gives up for short ones.
 pub const STEPS: usize = 25;
+const WARM_STEPS: usize = 50;
 /// A step is short below this share of the QP's, and this many such steps end the attempt.
 const SHORT: f64 = 0.3;
 const SHORT_STEPS: usize = 3;
@@ -31,12 +36,19 @@ const GAUSS_NEWTON: usize = 3;
 const BLIND: f64 = 2.0 / 3.0;
 
 impl Workspace {
-    fn solve_qp(&mut self) -> Outcome {
+    /// A QP that is not `convex` has several solutions, and a warm descent wants only the one nearby.
+    fn solve_qp(&mut self, convex: bool) -> Outcome {
         self.solver.states.copy_from_slice(&self.iterate.states);
         let (qp, point) = (&self.qp, &self.iterate.point);
         match self.stages.program.problem.qp_solver {
             #[cfg(feature = "osqp")]
             QpSolver::Osqp => self.solver.solve_with_osqp(qp, point, &self.residual),
+            _ if self.warm && !convex => {
+                match self.solver.solve_near(qp, point, &self.residual, true) {
+                    Outcome::Solved => Outcome::Solved,
+                    _ => Outcome::NotConvex,
+                }
+            }
             _ => self.solver.solve(qp, point, &self.residual),
         }
     }
@@ -44,7 +56,7 @@ impl Workspace {
     /// Solves a problem that is one QP. `None` if that is not convex, or defeats the QP solver.
     pub(super) fn solve_quadratic(&mut self) -> Option<Status> {
         self.linearise(1.0);
-        match self.solve_qp() {
+        match self.solve_qp(true) {
             Outcome::Solved => {
                 self.iterations += usize::from(self.step_size() > self.tolerance);
                 self.finish(true);
@@ -62,7 +74,10 @@ impl Workspace {
                 self.linearise(curvature);
             }
             self.solver.set_shift(&mut self.qp, shift);
-            match self.solve_qp() {
+            if self.warm {
+                self.solver.forget();
+            }
+            match self.solve_qp(curvature == 0.0) {
                 Outcome::Solved => return Some(which),
                 Outcome::NotConvex => {}
                 _ => break,
@@ -87,7 +102,7 @@ impl Workspace {
         let (mut first, mut short_steps) =
             (if osqp { GAUSS_NEWTON } else { self.first_hessian }, 0);
         self.merit.reset();
-        for step in 0..STEPS {
+        for step in 0..if self.warm { WARM_STEPS } else { STEPS } {
             self.rescale = true;
             let Some(which) = self.find_step(first) else { return false };
             if step == 0 {
@@ -113,7 +128,7 @@ impl Workspace {
             let spent = self.hurried && self.out_of_iterations();
             if hopeless
                 || spent
-                || (short_steps >= SHORT_STEPS && self.budget > STEPS)
+                || (short_steps >= SHORT_STEPS && self.budget > STEPS && !self.warm)
                 || self.must_stop()
             {
                 return false;

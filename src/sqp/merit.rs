@@ -2,11 +2,12 @@
 //!
 //! Each equation has its own weight, a little above its multiplier, so units do not matter.
 
-use super::Workspace;
-use crate::linalg::{dot, flat};
-use crate::qp::{Layout, Point, Qp};
+use super::{Iterate, Workspace};
+use crate::linalg::{axpy, dot, flat, flat_mut};
+use crate::qp::{Layout, Outcome, Point, Qp};
 
 const HALVINGS: usize = 16;
+const CORRECTIONS: usize = 2;
 /// The share of the predicted decrease that a step must achieve.
 const ARMIJO: f64 = 1e-4;
 
@@ -14,11 +15,15 @@ pub struct Merit {
     /// The weights, in the places of the multipliers.
     weight: Point,
     origin: Point,
+    /// The residual that a correction is to remove, and the QP's solution without it.
+    base: Point,
+    uncorrected: Iterate,
 }
 
 impl Merit {
     pub fn new(l: Layout) -> Self {
-        Self { weight: Point::zeros(l), origin: Point::zeros(l) }
+        let [weight, origin, base] = std::array::from_fn(|_| Point::zeros(l));
+        Self { weight, origin, base, uncorrected: Iterate::zeros(l) }
     }
 
     pub fn reset(&mut self) {
@@ -54,6 +59,33 @@ impl Workspace {
             + self.merit.rows(&self.qp, &self.residual.nu)
     }
 
+    /// After a whole step, tries others that also remove the violation which curvature has left.
+    /// Returns whether one brings the merit down to `enough`.
+    fn correct(&mut self, enough: f64) -> bool {
+        self.merit.uncorrected.point.copy_from(&self.solver.step);
+        self.merit.uncorrected.states.copy_from_slice(&self.solver.states);
+        for _ in 0..CORRECTIONS {
+            let Merit { base, origin, .. } = &mut self.merit;
+            axpy(flat_mut(&mut base.lam), 1.0, flat(&self.residual.lam));
+            axpy(&mut base.nu, 1.0, &self.residual.nu);
+            axpy(&mut base.nu, -1.0, &self.solver.left.nu);
+            if self.solver.solve_near(&self.qp, origin, base, true) != Outcome::Solved {
+                break;
+            }
+            self.iterate.point.copy_from(origin);
+            self.iterate.point.add(1.0, &self.solver.step);
+            if self.evaluate().is_err() {
+                break;
+            }
+            if self.merit() <= enough {
+                return true;
+            }
+        }
+        self.solver.step.copy_from(&self.merit.uncorrected.point);
+        self.solver.states.copy_from_slice(&self.merit.uncorrected.states);
+        false
+    }
+
     /// Moves the iterate along the QP's step, by at most the share `alpha`, and returns how far:
     /// 0 if no point is better.
     pub(super) fn line_search(&mut self, mut alpha: f64) -> f64 {
@@ -67,10 +99,14 @@ impl Workspace {
         let predicted = self.cost + slope + self.merit.rows(&self.qp, predicted_g) - start;
 
         self.merit.origin.copy_from(point);
+        self.merit.base.copy_from(&self.residual);
         for _ in 0..HALVINGS {
             self.iterate.point.add(alpha, &self.solver.step);
             let enough = start + ARMIJO * alpha * predicted.min(0.0) + 1e-14 * start.abs();
-            if self.evaluate().is_ok() && self.merit() <= enough {
+            let corrects = self.warm && alpha == 1.0;
+            if self.evaluate().is_ok()
+                && (self.merit() <= enough || corrects && self.correct(enough))
+            {
                 self.iterate.states.copy_from_slice(&self.solver.states);
                 return alpha;
             }

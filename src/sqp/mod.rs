@@ -80,6 +80,8 @@ pub struct Workspace {
     deadline: Option<Instant>,
     /// Whether the caller has set limits, so that no work goes into confirming or improving a plan.
     hurried: bool,
+    /// Whether the present attempt continues an earlier solution.
+    warm: bool,
     /// The Hessian that a descent begins with: not the exact one, once that has been of no use.
     first_hessian: usize,
     /// By how much the start of the last Newton iteration missed.
@@ -122,6 +124,7 @@ impl Workspace {
             twin: None,
             deadline: None,
             hurried: false,
+            warm: false,
             first_hessian: 0,
             first_step: f64::INFINITY,
             culprit: None,

@@ -49,6 +49,7 @@ impl Workspace {
     /// controls. Unlike a simulation, that stays finite for an unstable model.
     pub(super) fn start_cold(&mut self, towards_reference: bool) {
         let l = self.qp.layout;
+        self.warm = false;
         self.use_smoothed(false);
         self.forget();
         let Iterate { point, states, traps, .. } = &mut self.iterate;

@@ -29,6 +29,7 @@ impl Workspace {
         self.budget = limits.iterations.unwrap_or(self.stages.program.problem.max_iterations);
         self.deadline = limits.time.and_then(|time| Instant::now().checked_add(time));
         self.hurried = limits.iterations.is_some() || limits.time.is_some();
+        self.warm = matches!(start, Start::Warm | Start::Continued);
         let status = match start {
             Start::Cold => return self.solve_cold(),
             Start::Guess => self.solve_globally(),
