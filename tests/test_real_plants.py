@@ -156,12 +156,6 @@ def test_a_start_that_fails_on_some_plants_ends_failing_on_none(mpc, task, famil
     assert result.plot().axes
 
 
-@pytest.mark.xfail(
-    np.__version__.startswith("1."),
-    reason="With the oldest dependencies, 20 episodes end at an RMSE of 0.92 and miss the spec.",
-    raises=AssertionError,
-    strict=False,
-)
 def test_weights_that_lose_control_of_the_plants_are_a_start_too():
     case = dm.scenarios.load("quadrotor_real")
     eager = tune(*dm.scenarios.load("quadrotor_1")[:3]).mpc

@@ -19,7 +19,7 @@ from .reference import (
     quadrotor_state,
 )
 from .result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
-from .sampled_plant import SampledPlant, towards_model
+from .sampled_plant import SampledPlant, noise_alone
 from .simulation import replay, rollout
 from .simulator import Simulator
 from .specs import (
@@ -79,6 +79,7 @@ __all__ = [
     "listed_tasks",
     "lowest",
     "mapped",
+    "noise_alone",
     "polytope",
     "quadrotor_state",
     "replay",
@@ -89,7 +90,6 @@ __all__ = [
     "sample_task",
     "settings_of_plant",
     "table_of",
-    "towards_model",
     "trajectory",
     "with_specs",
 ]

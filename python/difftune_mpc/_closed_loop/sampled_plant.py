@@ -118,13 +118,6 @@ def sample_plant(given: Plant | Model | None, model: Model, task: SampledTask) -
     )
 
 
-def towards_model(
-    plant: SampledPlant, share: float, model: Model, task: SampledTask
-) -> SampledPlant:
-    """With this share of the delay, the lag and the gain's error. At 0, the model and the noise."""
-    if not share:
-        return sample_plant(None, model, task)._replace(measurement_noise=plant.measurement_noise)
-    blend = 1 - (1 - plant.blend) ** (1 / share)
-    return plant._replace(
-        delay=int(share * plant.delay), blend=blend, gain=1 + share * (plant.gain - 1)
-    )
+def noise_alone(plant: SampledPlant, model: Model, task: SampledTask) -> SampledPlant:
+    """The model, with the plant's sensors."""
+    return sample_plant(None, model, task)._replace(measurement_noise=plant.measurement_noise)

@@ -1,9 +1,9 @@
 """From a start that fails, or loses control, on some plants to one that does so on none.
 
-The gradient of an unstable loop says nothing. So the worst run is made again on ever milder
-versions of its plant, and the first stable one shows how to lower the control rate.
+The gradient of an unstable loop says nothing. So the runs are made again on the model, where they
+show how to lower the control rate.
 
-Other failures have no such plant. But the steps before them have exact gradients: of the
+Other failures happen on the model too. But the steps before them have exact gradients: of the
 constraint that the run ran into, of the control rate, and of the loss. Each is tried in turn, and
 a step stands if the runs last longer.
 """
@@ -22,8 +22,8 @@ from .._closed_loop import (
     Term,
     control_rate,
     details_of,
+    noise_alone,
     run_all,
-    towards_model,
     with_specs,
 )
 from .._controller import description_of, values_of
@@ -32,8 +32,6 @@ from .space import Space
 from .trial import Trial
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 2.0, 6.0
-# The shares of its delay, lag and error of gain that a milder plant keeps.
-_MILDER = (0.6, 0.3, 0.1)
 # A loop has lost control if its RMSE and its control rate exceed those on the bare model by these
 # factors, or its RMSE alone does by the last.
 _RINGING, _LOST = (2.5, 1.5), 30.0
@@ -62,36 +60,33 @@ def _lead_up(run: Rollout) -> Job | None:
     return job._replace(terms=(Term.of(row, last, peaks=True), *job.terms))
 
 
-def _rate_on_a_milder_plant(run: Rollout) -> Array | None:
-    """The control rate's gradient, if this loop has lost control and one on a milder plant not."""
-    failure, job = details_of(run).failure, details_of(run).job
-    if job is None or job.log is not None or (failure and failure.constraint):
-        return None
+def _on_the_model(runs: Sequence[Rollout], n_jobs: int | None) -> list[Rollout]:
+    """The same runs with their noise alone, and with the control rate's gradient."""
+    jobs = [job for run in runs if (job := details_of(run).job) and job.log is None]
+    bare = [
+        job._replace(plant=noise_alone(job.plant, job.mpc.model, job.task), hessian="exact")
+        for job in jobs
+    ]
+    return run_all(with_specs(bare, _RATE), n_jobs) if bare else []
 
-    def milder(share: float) -> Rollout:
-        plant = towards_model(job.plant, share, job.mpc.model, job.task)
-        return run_all(with_specs([job._replace(plant=plant, hessian="exact")], _RATE), 1)[0]
 
-    def has_lost_control(run: Rollout) -> bool:
-        rings = run.rmse > _RINGING[0] * bare.rmse and control_rate([run]) > _RINGING[
-            1
-        ] * control_rate([bare])
-        return rings or run.rmse > _LOST * bare.rmse
-
-    bare = milder(0)
-    if not has_lost_control(run):
-        return None
-    calm = next((each for each in map(milder, _MILDER) if not has_lost_control(each)), bare)
-    gradients = details_of(calm).scores[0].gradients
-    return gradients if gradients.any() else None
+def _has_lost_control(run: Rollout) -> bool:
+    failure = details_of(run).failure
+    for bare in () if failure and failure.constraint else _on_the_model([run], 1):
+        restless = control_rate([run]) > _RINGING[1] * control_rate([bare])
+        return run.rmse > (_RINGING[0] if restless else _LOST) * bare.rmse
+    return False
 
 
 def with_remedies(trial: Trial, runs: Sequence[Rollout], n_jobs: int | None) -> Trial:
     """The trial of these runs, with what repairs it if it needs that."""
     survival = float(np.mean([len(run.u) / details_of(run).steps for run in runs]))
     worst = max(runs, key=lambda run: (run.rmse, -len(run.u)))
-    if (gradient := _rate_on_a_milder_plant(worst)) is not None:
-        return replace(trial, survival=survival, remedies=gradient, is_unstable=True)
+    if _has_lost_control(worst):
+        calm = [run for run in _on_the_model(runs, n_jobs) if run.gradient is not None]
+        gradient = np.sum([details_of(run).scores[0].gradients for run in calm], axis=0)
+        if gradient.any():
+            return replace(trial, survival=survival, remedies=gradient, is_unstable=True)
     return (
         replace(trial, survival=survival, remedies=_from_lead_ups(runs, n_jobs))
         if trial.failure
@@ -136,6 +131,9 @@ class Repair:
         z = chart.coordinates(self._best.theta)
         step = (1 if turn % 3 == 2 else -1) * (chart.jacobian(z).T @ remedies[which])
         step[((z <= chart.lower) & (step < 0)) | ((z >= chart.upper) & (step > 0))] = 0
+        if self._best.is_unstable:
+            # The step goes far beyond where the slopes hold, so it trusts little but their signs.
+            step = np.tanh(step / (0.03 * np.abs(step).max() + 1e-300))
         length = self._radius * (2.5 if turn % 3 == 1 else 1) / 2 ** (turn // 3)
         return chart.theta(
             np.clip(z + length * step / (np.linalg.norm(step) + 1e-300), chart.lower, chart.upper)

@@ -28,7 +28,7 @@ class Trial:
     failure: str | None = None
     limits: tuple[Limit, ...] = ()
     # While the start is being repaired: the share of the steps that were run, gradients down which
-    # the runs may do better, the likeliest first, and whether those are from a milder plant.
+    # the runs may do better, the likeliest first, and whether those are from the model.
     survival: float = 0.0
     remedies: Array | None = None
     is_unstable: bool = False
