@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Tape;
 use super::interpreter::execute;
 use super::root::{Newton, RESULTS};
+use super::transfer::Lanes;
 use crate::linalg::{F4, Isa, Kernel, dispatch, zeros};
 
 /// An array that a tape reads, and the distance between its stages.
@@ -126,41 +127,25 @@ impl<const V: usize> Kernel for Pass<'_, '_, V> {
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
         let Evaluator { tape, stages, sets, slots, .. } = self.evaluator;
-        let (slots, last) = (slots.as_chunks_mut::<V>().0, stages.end - 1);
-        let (size, most) = (tape.slots, *sets);
-        let mut first = stages.start;
-        while first <= last {
-            let sets = most.min((stages.end - first).div_ceil(4 * V));
-            let stages_of = |set: usize, v: usize| [first + 4 * (set * V + v), last];
+        for lanes in Lanes::<V>::batches(stages.clone(), *sets, tape.slots) {
+            let slots = &mut slots[..lanes.sets() * tape.slots * V];
             for input in &tape.inputs {
-                for set in 0..sets {
-                    let slots = &mut slots[set * size..][..size];
-                    for v in 0..V {
-                        input.gather(isa, self.sources[input.array], stages_of(set, v), (slots, v));
-                    }
-                }
+                input.gather(isa, self.sources[input.array], lanes, slots);
             }
             match &tape.machine {
                 Some(machine) if V == 1 => {
-                    let sets = slots[..sets * size].as_flattened_mut().as_chunks_mut().0;
-                    machine.run(isa, sets, size, &tape.tables);
+                    machine.run(isa, slots.as_chunks_mut().0, tape.slots, &tape.tables);
                 }
                 _ => {
                     for instruction in &tape.code {
-                        execute::<I, V>(isa, instruction, slots, &tape.tables);
+                        execute::<I, V>(isa, instruction, slots.as_chunks_mut().0, &tape.tables);
                     }
                 }
             }
             for output in &tape.outputs {
                 let (data, stride) = &mut self.targets[output.array];
-                for set in 0..sets {
-                    let slots = &slots[set * size..][..size];
-                    for v in 0..V {
-                        output.scatter(isa, (data, *stride), stages_of(set, v), (slots, v));
-                    }
-                }
+                output.scatter(isa, (data, *stride), lanes, slots);
             }
-            first += 4 * V * sets;
         }
     }
 }

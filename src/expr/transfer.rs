@@ -1,7 +1,49 @@
 //! Moves numbers between an array, which has a row for each stage, and a tape's slots, which have a
 //! stage in each lane. Neighbours in a row move four at a time, as a transposed block.
 
+use std::ops::Range;
+
 use crate::linalg::{F4, Isa};
+
+/// Which stages stand in which lanes. They come in groups of four, and `V` groups share a set of slots.
+#[derive(Clone, Copy)]
+pub(super) struct Lanes<const V: usize> {
+    /// The first stage of the first group and of the last, which may overlap the one before it.
+    first: usize,
+    last: usize,
+    /// From lane to lane: 1, or 0 where there are too few stages and each fills a group alone.
+    step: usize,
+    groups: usize,
+    /// The slots in a set.
+    size: usize,
+}
+
+impl<const V: usize> Lanes<V> {
+    /// The `stages` in turn, in batches of so many `sets`.
+    #[inline(always)]
+    pub fn batches(stages: Range<usize>, sets: usize, size: usize) -> impl Iterator<Item = Self> {
+        let step = usize::from(stages.len() >= 4);
+        let mut left = if step == 1 { stages.len().div_ceil(4) } else { stages.len() };
+        let mut next = stages.start;
+        std::iter::from_fn(move || {
+            let (groups, last) = (left.min(sets * V), stages.end.checked_sub(1 + 3 * step)?);
+            let batch = Self { first: next, last, step, groups, size };
+            (left, next) = (left - groups, next + groups * (1 + 3 * step));
+            (groups > 0).then_some(batch)
+        })
+    }
+
+    pub fn sets(self) -> usize {
+        self.groups.div_ceil(V)
+    }
+
+    /// The first stage of a group, and the place of its vector in slot 0.
+    #[inline(always)]
+    fn start(self, group: usize) -> (usize, usize) {
+        let stage = self.last.min(self.first + group * (1 + 3 * self.step));
+        (stage, group / V * self.size * V + group % V)
+    }
+}
 
 /// Four neighbours in a row, of which at least two are wanted.
 #[derive(Debug)]
@@ -59,41 +101,46 @@ impl Transfer {
         self.extent
     }
 
-    /// Where the rows of four stages start, having checked them and the slots. Spare lanes repeat
-    /// the `last` stage.
     #[inline(always)]
-    fn rows(&self, [first, last]: [usize; 2], stride: usize, sizes: [usize; 2]) -> [usize; 4] {
-        let end = last.checked_mul(stride).and_then(|start| start.checked_add(self.extent));
-        assert!(end.is_some_and(|end| end <= sizes[0]) && self.slots <= sizes[1]);
-        let at = |lane: usize| last.min(first + lane) * stride;
-        [at(0), at(1), at(2), at(3)]
+    fn check<const V: usize>(&self, lanes: Lanes<V>, stride: usize, sizes: [usize; 2]) {
+        let last_row = (lanes.last + 3 * lanes.step).checked_mul(stride);
+        let end = last_row.and_then(|start| start.checked_add(self.extent));
+        assert!(end.is_some_and(|end| end <= sizes[0]));
+        assert!(self.slots <= lanes.size && lanes.sets() * lanes.size * V <= sizes[1]);
     }
 
-    /// Fills vector `v` of the slots from the four stages that begin with `stages[0]`.
+    /// Fills the slots from the array. Groups to spare repeat the last.
     #[inline(always)]
     #[allow(unsafe_code)]
     pub fn gather<I: Isa, const V: usize>(
         &self,
         isa: I,
         (data, stride): (&[f64], usize),
-        stages: [usize; 2],
-        (slots, v): (&mut [[F4; V]], usize),
+        lanes: Lanes<V>,
+        slots: &mut [F4],
     ) {
-        let [a, b, c, d] = self.rows(stages, stride, [data.len(), slots.len()]);
+        self.check(lanes, stride, [data.len(), slots.len()]);
+        let (data, slots, apart) = (data.as_ptr(), slots.as_mut_ptr(), lanes.step * stride);
         // SAFETY: `new` keeps every offset, and every block, within `extent`, and every slot below
-        // `slots`. `rows` has checked both.
+        // `slots`. No group starts after `lanes.last`, and `check` has covered that one.
         unsafe {
-            let data = data.as_ptr();
             for &Block { offset, slots: to, .. } in &self.blocks {
-                let row = |at: usize| data.add(at + offset).cast::<F4>().read_unaligned();
-                let columns = isa.transposed([row(a), row(b), row(c), row(d)]);
-                for k in 0..4 {
-                    slots.get_unchecked_mut(to[k] as usize)[v] = columns[k];
+                for group in 0..lanes.sets() * V {
+                    let (stage, base) = lanes.start(group);
+                    let first = data.add(stage * stride + offset);
+                    let row = |lane: usize| first.add(lane * apart).cast::<F4>().read_unaligned();
+                    let columns = isa.transposed([row(0), row(1), row(2), row(3)]);
+                    for k in 0..4 {
+                        *slots.add(base + to[k] as usize * V) = columns[k];
+                    }
                 }
             }
             for &(slot, offset) in &self.singles {
-                let entry = |at: usize| *data.add(at + offset);
-                slots.get_unchecked_mut(slot)[v] = F4([entry(a), entry(b), entry(c), entry(d)]);
+                for group in 0..lanes.sets() * V {
+                    let (stage, base) = lanes.start(group);
+                    let entry = |lane: usize| *data.add(stage * stride + offset + lane * apart);
+                    *slots.add(base + slot * V) = F4([entry(0), entry(1), entry(2), entry(3)]);
+                }
             }
         }
     }
@@ -105,25 +152,31 @@ impl Transfer {
         &self,
         isa: I,
         (data, stride): (&mut [f64], usize),
-        stages: [usize; 2],
-        (slots, v): (&[[F4; V]], usize),
+        lanes: Lanes<V>,
+        slots: &[F4],
     ) {
-        let rows = self.rows(stages, stride, [data.len(), slots.len()]);
+        self.check(lanes, stride, [data.len(), slots.len()]);
+        let (data, slots, apart) = (data.as_mut_ptr(), slots.as_ptr(), lanes.step * stride);
         // SAFETY: as in `gather`.
         unsafe {
-            let data = data.as_mut_ptr();
             for &Block { offset, slots: from, wanted } in &self.blocks {
-                let column = |k: usize| slots.get_unchecked(from[k] as usize)[v];
-                let new = isa.transposed([column(0), column(1), column(2), column(3)]);
-                for lane in [3, 2, 1, 0] {
-                    let place = data.add(rows[lane] + offset).cast::<F4>();
-                    place.write_unaligned(isa.blend(wanted, new[lane], place.read_unaligned()));
+                for group in 0..lanes.groups {
+                    let (stage, base) = lanes.start(group);
+                    let column = |k: usize| *slots.add(base + from[k] as usize * V);
+                    let new = isa.transposed([column(0), column(1), column(2), column(3)]);
+                    for lane in 0..4 {
+                        let place = data.add(stage * stride + offset + lane * apart).cast::<F4>();
+                        place.write_unaligned(isa.blend(wanted, new[lane], place.read_unaligned()));
+                    }
                 }
             }
             for &(slot, offset) in &self.singles {
-                let F4(value) = slots.get_unchecked(slot)[v];
-                for lane in [3, 2, 1, 0] {
-                    *data.add(rows[lane] + offset) = value[lane];
+                for group in 0..lanes.groups {
+                    let (stage, base) = lanes.start(group);
+                    let F4(value) = *slots.add(base + slot * V);
+                    for lane in 0..4 {
+                        *data.add(stage * stride + offset + lane * apart) = value[lane];
+                    }
                 }
             }
         }
@@ -137,29 +190,38 @@ mod tests {
 
     struct AgainstScalarLoops;
 
+    /// Copies some columns of some rows by way of the slots.
+    fn copy<I: Isa, const V: usize>(isa: I, rng: &mut fastrand::Rng) {
+        let (stride, first, sets) = (rng.usize(1..14), rng.usize(..3), rng.usize(1..4));
+        let stages = first..first + rng.usize(1..30);
+        let offsets: Vec<usize> = (0..stride).filter(|_| rng.bool()).collect();
+        let entries: Vec<_> = offsets.into_iter().rev().enumerate().collect();
+        let transfer = Transfer::new(0, entries.clone(), 14);
+        let count = (stages.end - 1) * stride + transfer.extent;
+        let data: Vec<f64> = (0..count).map(|_| rng.f64()).collect();
+        let (mut written, mut wanted) = (vec![-1.0; count], vec![-1.0; count]);
+        for lanes in Lanes::<V>::batches(stages.clone(), sets, 15) {
+            let mut slots = vec![F4::ZERO; sets * 15 * V];
+            transfer.gather(isa, (&data, stride), lanes, &mut slots);
+            for &(slot, offset) in &entries {
+                assert_eq!(slots[slot * V].0[0], data[lanes.start(0).0 * stride + offset]);
+            }
+            transfer.scatter(isa, (&mut written, stride), lanes, &slots);
+        }
+        for at in stages.flat_map(|t| entries.iter().map(move |e| t * stride + e.1)) {
+            wanted[at] = data[at];
+        }
+        assert_eq!(written, wanted);
+    }
+
     impl Kernel for AgainstScalarLoops {
         type Output = ();
         fn run<I: Isa>(self, isa: I) {
             let rng = &mut fastrand::Rng::with_seed(5);
-            for _ in 0..2000 {
-                let (stride, last) = (rng.usize(1..14), rng.usize(..6));
-                let offsets: Vec<usize> = (0..stride).filter(|_| rng.bool()).collect();
-                let entries: Vec<_> = offsets.into_iter().rev().enumerate().collect();
-                let (transfer, first) = (Transfer::new(0, entries.clone(), 14), rng.usize(..=last));
-                let data: Vec<f64> =
-                    (0..last * stride + transfer.extent).map(|_| rng.f64()).collect();
-                let mut slots = [[F4::ZERO]; 15];
-                transfer.gather(isa, (&data, stride), [first, last], (&mut slots, 0));
-                let (mut written, mut wanted) = (vec![-1.0; data.len()], vec![-1.0; data.len()]);
-                transfer.scatter(isa, (&mut written, stride), [first, last], (&slots, 0));
-                for (&(slot, offset), lane) in
-                    entries.iter().flat_map(|e| (0..4).map(move |l| (e, l)))
-                {
-                    let at = last.min(first + lane) * stride + offset;
-                    assert_eq!(slots[slot][0].0[lane], data[at]);
-                    wanted[at] = data[at];
-                }
-                assert_eq!(written, wanted);
+            for _ in 0..700 {
+                copy::<I, 1>(isa, rng);
+                copy::<I, 2>(isa, rng);
+                copy::<I, 3>(isa, rng);
             }
         }
     }
