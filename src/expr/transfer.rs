@@ -43,10 +43,29 @@ impl<const V: usize> Lanes<V> {
         let stage = self.last.min(self.first + group * (1 + 3 * self.step));
         (stage, group / V * self.size * V + group % V)
     }
+
+    /// Does the `work` for each item and the start of each of so many groups. The longer loop is the
+    /// inner one.
+    #[inline(always)]
+    fn each<T: Copy>(self, items: &[T], groups: usize, work: impl Fn(T, (usize, usize))) {
+        if items.len() > groups {
+            for start in (0..groups).map(|group| self.start(group)) {
+                for &item in items {
+                    work(item, start);
+                }
+            }
+        } else {
+            for &item in items {
+                for group in 0..groups {
+                    work(item, self.start(group));
+                }
+            }
+        }
+    }
 }
 
 /// Four neighbours in a row, of which at least two are wanted.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 struct Block {
     offset: usize,
     slots: [u32; 4],
@@ -124,24 +143,39 @@ impl Transfer {
         // SAFETY: `new` keeps every offset, and every block, within `extent`, and every slot below
         // `slots`. No group starts after `lanes.last`, and `check` has covered that one.
         unsafe {
-            for &Block { offset, slots: to, .. } in &self.blocks {
-                for group in 0..lanes.sets() * V {
-                    let (stage, base) = lanes.start(group);
-                    let first = data.add(stage * stride + offset);
+            let groups = lanes.sets() * V;
+            if apart == 0 {
+                return lanes.each(
+                    &self.entries,
+                    groups,
+                    #[inline(always)]
+                    |(slot, offset), (stage, base)| {
+                        *slots.add(base + slot * V) = F4::splat(*data.add(stage * stride + offset));
+                    },
+                );
+            }
+            lanes.each(
+                &self.blocks,
+                groups,
+                #[inline(always)]
+                |block, (stage, base)| {
+                    let first = data.add(stage * stride + block.offset);
                     let row = |lane: usize| first.add(lane * apart).cast::<F4>().read_unaligned();
                     let columns = isa.transposed([row(0), row(1), row(2), row(3)]);
                     for k in 0..4 {
-                        *slots.add(base + to[k] as usize * V) = columns[k];
+                        *slots.add(base + block.slots[k] as usize * V) = columns[k];
                     }
-                }
-            }
-            for &(slot, offset) in &self.singles {
-                for group in 0..lanes.sets() * V {
-                    let (stage, base) = lanes.start(group);
+                },
+            );
+            lanes.each(
+                &self.singles,
+                groups,
+                #[inline(always)]
+                |(slot, offset), (stage, base)| {
                     let entry = |lane: usize| *data.add(stage * stride + offset + lane * apart);
                     *slots.add(base + slot * V) = F4([entry(0), entry(1), entry(2), entry(3)]);
-                }
-            }
+                },
+            );
         }
     }
 
@@ -159,26 +193,46 @@ impl Transfer {
         let (data, slots, apart) = (data.as_mut_ptr(), slots.as_ptr(), lanes.step * stride);
         // SAFETY: as in `gather`.
         unsafe {
-            for &Block { offset, slots: from, wanted } in &self.blocks {
-                for group in 0..lanes.groups {
-                    let (stage, base) = lanes.start(group);
-                    let column = |k: usize| *slots.add(base + from[k] as usize * V);
+            let groups = lanes.groups;
+            if apart == 0 {
+                return lanes.each(
+                    &self.entries,
+                    groups,
+                    #[inline(always)]
+                    |(slot, offset), (stage, base)| {
+                        *data.add(stage * stride + offset) = (*slots.add(base + slot * V)).0[0];
+                    },
+                );
+            }
+            lanes.each(
+                &self.blocks,
+                groups,
+                #[inline(always)]
+                |block, (stage, base)| {
+                    let column = |k: usize| *slots.add(base + block.slots[k] as usize * V);
                     let new = isa.transposed([column(0), column(1), column(2), column(3)]);
                     for lane in 0..4 {
-                        let place = data.add(stage * stride + offset + lane * apart).cast::<F4>();
-                        place.write_unaligned(isa.blend(wanted, new[lane], place.read_unaligned()));
+                        let place =
+                            data.add(stage * stride + block.offset + lane * apart).cast::<F4>();
+                        place.write_unaligned(isa.blend(
+                            block.wanted,
+                            new[lane],
+                            place.read_unaligned(),
+                        ));
                     }
-                }
-            }
-            for &(slot, offset) in &self.singles {
-                for group in 0..lanes.groups {
-                    let (stage, base) = lanes.start(group);
+                },
+            );
+            lanes.each(
+                &self.singles,
+                groups,
+                #[inline(always)]
+                |(slot, offset), (stage, base)| {
                     let F4(value) = *slots.add(base + slot * V);
                     for lane in 0..4 {
                         *data.add(stage * stride + offset + lane * apart) = value[lane];
                     }
-                }
-            }
+                },
+            );
         }
     }
 }
