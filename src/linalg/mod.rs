@@ -3,12 +3,14 @@
 mod isa;
 #[allow(unsafe_code)]
 mod kernels;
+mod least_squares;
 mod lu;
 
 #[cfg(test)]
 pub use isa::Portable;
 pub use isa::{F4, Isa, Kernel, dispatch, isa_name, wide};
 pub use kernels::{Strided, gemm, matvec, vecmat};
+pub use least_squares::least_squares;
 pub use lu::Lu;
 
 /// The number of vectors that hold `n` numbers.

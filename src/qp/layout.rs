@@ -101,19 +101,6 @@ impl Point {
         );
     }
 
-    /// Makes this `other` minus itself.
-    pub fn subtract_from(&mut self, other: &Self) {
-        let (to, from) = (self.parts_mut(), other.parts());
-        wide(
-            #[inline(always)]
-            || {
-                for k in 0..3 {
-                    to[k].iter_mut().zip(from[k]).for_each(|(own, other)| *own = other - *own);
-                }
-            },
-        );
-    }
-
     pub fn is_finite(&self) -> bool {
         self.parts().into_iter().all(all_finite)
     }

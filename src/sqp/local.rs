@@ -8,7 +8,7 @@ use super::Workspace;
 use crate::qp::Outcome;
 
 const STEPS: usize = 20;
-/// The rate at which old matrices still pay, and the one expected before any is measured.
+/// The rate at which old matrices still pay, and the worst that is expected of a first step.
 const USEFUL_RATE: f64 = 0.2;
 const EXPECTED_RATE: f64 = 0.05;
 
@@ -31,6 +31,7 @@ impl Workspace {
 
     fn newton(&mut self, mut fresh: bool) -> bool {
         let (mut last, mut last_fresh) = (f64::INFINITY, f64::INFINITY);
+        let reuses = !fresh;
         for step in 0..STEPS {
             if fresh {
                 self.linearise(1.0);
@@ -44,6 +45,8 @@ impl Workspace {
             let size = if outcome == Outcome::Solved { self.step_size() } else { f64::INFINITY };
             if step == 0 {
                 self.first_step = size;
+            } else if step == 1 && reuses {
+                self.first_rate = size / last;
             }
             if fresh {
                 let stuck = size >= 0.8 * last_fresh;
@@ -71,7 +74,7 @@ impl Workspace {
             let rate = match (fresh, last.is_finite()) {
                 (true, _) => size,
                 (false, true) => size / last,
-                (false, false) => EXPECTED_RATE,
+                (false, false) => (2.0 * self.first_rate).min(EXPECTED_RATE),
             };
             fresh = rate > USEFUL_RATE || size * rate <= self.tolerance;
             last = size;

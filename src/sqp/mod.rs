@@ -10,6 +10,7 @@ mod interior;
 mod kinks;
 mod local;
 mod merit;
+mod predictor;
 mod start;
 mod strategy;
 
@@ -21,7 +22,8 @@ use crate::linalg::{flat, max_abs};
 use crate::program::{Culprit, Program, Stages};
 use crate::qp::{self, Point, Qp, RowState};
 
-pub use start::{Guess, Predictor};
+pub use predictor::Predictor;
+pub use start::Guess;
 pub use strategy::Limits;
 
 /// A primal-dual point with its active set.
@@ -86,6 +88,8 @@ pub struct Workspace {
     first_hessian: usize,
     /// By how much the start of the last Newton iteration missed.
     first_step: f64,
+    /// The ratio of its second step to its first, when that last had old matrices.
+    first_rate: f64,
     /// The part of the residual, and the row, that was last found not to be finite.
     pub culprit: Option<Culprit>,
     saved: Iterate,
@@ -127,6 +131,7 @@ impl Workspace {
             warm: false,
             first_hessian: 0,
             first_step: f64::INFINITY,
+            first_rate: 1.0,
             culprit: None,
         }
     }
@@ -168,6 +173,7 @@ impl Workspace {
     /// Makes the next results independent of what this workspace was used for before.
     fn forget(&mut self) {
         (self.rescale, self.first_hessian, self.first_step) = (true, 0, f64::INFINITY);
+        self.first_rate = 1.0;
         self.solver.forget();
         self.stages.forget();
     }

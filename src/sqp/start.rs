@@ -3,7 +3,7 @@
 use super::{Iterate, Workspace};
 use crate::linalg::{F4, all_finite, axpy, flat, flat_mut};
 use crate::program::wraps::{opposite, turns};
-use crate::qp::{Layout, Point, RowState, same_states};
+use crate::qp::{Layout, Point, RowState};
 
 /// A simulation evaluates all stages once for each, so it ends here.
 const LONGEST_SIMULATION: usize = 500;
@@ -154,71 +154,5 @@ impl Iterate {
             flat(&self.point.z)[t * l.pz()..].iter().zip(x0).map(|(z, x)| (z - x) * (z - x)).sum()
         };
         distance(1) < distance(0)
-    }
-}
-
-/// Guesses each solution of a closed loop from the ones before.
-///
-/// A short plan keeps its shape from step to step, since its end moves along with it. So while the
-/// active set stays the same, a polynomial through the last solutions, stage by stage, is a much
-/// better guess than the shifted plan. The degree is the one that would have done best last time.
-pub struct Predictor {
-    /// The backward differences of the solutions: of order 0 (the last solution), 1, 2, ….
-    differences: Vec<Point>,
-    /// How many of them are known.
-    known: usize,
-    states: Vec<RowState>,
-}
-
-const ORDERS: usize = 6;
-
-impl Predictor {
-    pub fn new(l: Layout) -> Self {
-        let Iterate { point, states, .. } = Iterate::zeros(l);
-        Self { differences: vec![point; ORDERS], known: 0, states }
-    }
-
-    /// Drops the earlier solutions, when the next does not continue them.
-    pub fn forget(&mut self) {
-        self.known = 0;
-    }
-
-    /// Takes in the solution `iterate`, and replaces it with the guess for the next step. That
-    /// `shifts` if it is about one stage later.
-    pub fn advance(&mut self, ws: &mut Workspace, shifts: bool) {
-        let (l, iterate) = (ws.qp.layout, &mut ws.iterate);
-        let unchanged = same_states(&self.states, &iterate.states);
-        self.states.copy_from_slice(&iterate.states);
-        if ws.stages.program.linear_quadratic {
-            // One QP solves it from any point, so only the active set matters.
-            if shifts && !unchanged {
-                iterate.shift(l);
-            }
-            return;
-        }
-        self.known = if unchanged { ORDERS.min(self.known + 1) } else { 1 };
-        // Each new difference is the new one of the order below minus the old one of that order.
-        let carry = &mut iterate.point;
-        for difference in &mut self.differences[..self.known] {
-            std::mem::swap(difference, carry);
-            carry.subtract_from(difference);
-        }
-        // A model that wraps its own angle makes a stage jump, which is no trend.
-        let jumps = |&i: &usize| {
-            flat(&self.differences[1].z)[i..].iter().step_by(l.pz()).any(|&d| turns(0.0, d) != 0.0)
-        };
-        if self.known > 1 && ws.stages.program.wraps.angles.iter().any(jumps) {
-            self.known = 1;
-        }
-        // The difference of order k is the error that a guess from k terms would have had.
-        let error = |k: usize| ws.solver.scaling.size(&self.differences[k].z);
-        let errors = (1..self.known).map(|k| (k, error(k)));
-        let best = errors.min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |(k, _)| k);
-        carry.copy_from(&self.differences[0]);
-        let terms = if best + 1 == self.known { best + 1 } else { best };
-        self.differences[1..terms.max(1)].iter().for_each(|difference| carry.add(1.0, difference));
-        if shifts && self.known == 1 {
-            iterate.shift(l);
-        }
     }
 }

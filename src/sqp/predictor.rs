@@ -1,0 +1,204 @@
+//! Guesses each solution of a closed loop from the ones before.
+//!
+//! A short plan keeps its shape from step to step, since its end moves along with it. So while the
+//! active set stays the same, a polynomial through the last solutions, stage by stage, is a much
+//! better guess than the shifted plan. A loop that oscillates defeats polynomials, but not a
+//! recurrence fitted to those solutions. The rule is the one that would have done best last time,
+//! on a sample of the stages.
+
+use super::Workspace;
+use crate::linalg::{
+    F4, Isa, Kernel, dispatch, flat, flat_mut, least_squares, vecmat, vectors, zeros,
+};
+use crate::program::wraps::turns;
+use crate::qp::{Layout, RowState, same_states};
+
+/// The solutions that are kept, and the least to which a recurrence is fitted.
+const KEPT: usize = 12;
+const ENOUGH: usize = 5;
+const SAMPLED_STAGES: usize = 4;
+/// Errors as shares of the tolerance: one that needs no higher order, and one that needs no fit.
+const AMPLE: f64 = 0.03;
+const SMALL: f64 = 0.3;
+
+pub struct Predictor {
+    /// A ring of solutions, from the `newest` on. So many are `known`.
+    solutions: Vec<F4>,
+    newest: usize,
+    known: usize,
+    states: Vec<RowState>,
+    guess: Vec<F4>,
+    /// Where the vectors of the sample stand in a plan, and in a stage.
+    sample: Vec<[usize; 2]>,
+    /// The sample's backward differences: of order 0 (the last solution), 1, 2, ….
+    differences: Vec<F4>,
+    /// What the recurrence foresaw for the sample, if one was fitted last time.
+    foreseen: Vec<F4>,
+    fitted: bool,
+    /// For each vector of the sample, one over its size.
+    units: Vec<F4>,
+    scratch: Vec<F4>,
+}
+
+impl Predictor {
+    pub fn new(l: Layout) -> Self {
+        let length = l.stages() * (l.zv() + l.xv()) + vectors(l.stages() * l.rows);
+        let stages = (1..l.stages()).rev().step_by(l.horizon.div_ceil(SAMPLED_STAGES));
+        let sample: Vec<_> =
+            stages.flat_map(|t| (0..l.zv()).map(move |v| [t * l.zv() + v, v])).collect();
+        Self {
+            solutions: zeros(KEPT * length),
+            newest: 0,
+            known: 0,
+            states: vec![RowState::Inactive; l.stages() * l.rows],
+            guess: zeros(length),
+            differences: zeros(KEPT * sample.len()),
+            foreseen: zeros(sample.len()),
+            fitted: false,
+            units: zeros(sample.len()),
+            scratch: zeros(KEPT * sample.len()),
+            sample,
+        }
+    }
+
+    /// Drops the earlier solutions, when the next does not continue them.
+    pub fn forget(&mut self) {
+        self.known = 0;
+    }
+
+    /// Takes in the solution `iterate`, and replaces it with the guess for the next step. That
+    /// `shifts` if it is about one stage later.
+    pub fn advance(&mut self, ws: &mut Workspace, shifts: bool) {
+        let (l, iterate) = (ws.qp.layout, &mut ws.iterate);
+        let mut continues = same_states(&self.states, &iterate.states);
+        self.states.copy_from_slice(&iterate.states);
+        // One QP solves a linear problem from any point, so only the active set matters there.
+        if !ws.stages.program.linear_quadratic {
+            // A model that wraps its own angle makes a stage jump, which is no trend.
+            let (old, new) =
+                (flat(&self.solutions[self.newest * self.guess.len()..]), flat(&iterate.point.z));
+            let jumps = |&i: &usize| {
+                (0..l.stages()).any(|t| turns(old[t * l.pz() + i], new[t * l.pz() + i]) != 0.0)
+            };
+            continues &= self.known > 0 && !ws.stages.program.wraps.angles.iter().any(jumps);
+            self.known = if continues { KEPT.min(self.known + 1) } else { 1 };
+            dispatch(Advance(self, ws));
+        }
+        if shifts && !continues {
+            ws.iterate.shift(l);
+        }
+    }
+
+    /// The largest entry of `values`, a vector for each of the sample, relative to its size.
+    #[inline(always)]
+    fn size<I: Isa>(&self, isa: I, values: &[F4]) -> f64 {
+        let larger = |most: f64, v: f64| if v.abs() > most { v.abs() } else { most };
+        let mut most = F4::ZERO;
+        for (&value, &unit) in values.iter().zip(&self.units) {
+            most = most.zip(isa.mul(value, unit), larger);
+        }
+        most.0.into_iter().fold(0.0, larger)
+    }
+
+    /// Takes in the plan `z`, and returns the weight of each order of difference in the guess.
+    #[inline(always)]
+    fn choose<I: Isa>(&mut self, isa: I, z: &[F4], tolerance: f64) -> [f64; KEPT] {
+        let n = self.sample.len();
+        std::mem::swap(&mut self.differences, &mut self.scratch);
+        for (new, [at, _]) in self.differences.iter_mut().zip(&self.sample) {
+            *new = z[*at];
+        }
+        // Each new difference is the new one of the order below minus the old one of that order.
+        // That of order k is the error that a polynomial of k terms would have had.
+        let (mut best, mut error) = (0, f64::INFINITY);
+        for k in 1..self.known {
+            let (below, own) = self.differences[(k - 1) * n..].split_at_mut(n);
+            let old = &self.scratch[(k - 1) * n..];
+            for ((own, &below), &old) in own.iter_mut().zip(&*below).zip(old) {
+                *own = isa.sub(below, old);
+            }
+            let own = self.size(isa, &self.differences[k * n..][..n]);
+            (best, error) = if own < error { (k, own) } else { (best, error) };
+            if error <= AMPLE * tolerance {
+                self.known = k + 1;
+                break;
+            }
+        }
+        let known = self.known;
+        let terms = if best + 1 == known { known } else { best.max(1) };
+        let polynomial = std::array::from_fn(|k| f64::from(k < terms));
+        let was_fitted =
+            std::mem::replace(&mut self.fitted, known >= ENOUGH && error > SMALL * tolerance);
+        if !self.fitted {
+            return polynomial;
+        }
+        for (foreseen, &new) in self.foreseen.iter_mut().zip(&self.differences) {
+            *foreseen = isa.sub(*foreseen, new);
+        }
+        let is_better = was_fitted && self.size(isa, &self.foreseen) < 0.5 * error;
+        let recurrence = self.fit(isa);
+        if is_better { recurrence } else { polynomial }
+    }
+
+    /// The weights with which the old differences, in `scratch`, best give the new solution.
+    #[inline(always)]
+    fn fit<I: Isa>(&mut self, isa: I) -> [f64; KEPT] {
+        let (n, count) = (self.sample.len(), self.known - 1);
+        // With weights of one, they miss by the highest new difference.
+        self.scratch[count * n..][..n].copy_from_slice(&self.differences[count * n..][..n]);
+        for k in 0..=count {
+            for (value, &unit) in self.scratch[k * n..].iter_mut().zip(&self.units) {
+                *value = isa.mul(*value, unit);
+            }
+        }
+        let mut weights: [f64; KEPT] = least_squares(isa, &mut self.scratch, [count, n]);
+        weights[..count].iter_mut().for_each(|weight| *weight += 1.0);
+        self.foreseen.fill(F4::ZERO);
+        vecmat(isa, &weights[..count], (&self.differences, n), &mut self.foreseen);
+        weights
+    }
+}
+
+/// The weights of the solutions, newest first, that give these of their differences.
+fn by_solution(weights: &[f64]) -> [f64; KEPT] {
+    let mut sum = [0.0; KEPT];
+    for weight in weights.iter().rev() {
+        sum = std::array::from_fn(|j| sum[j] - if j > 0 { sum[j - 1] } else { -weight });
+    }
+    sum
+}
+
+struct Advance<'a>(&'a mut Predictor, &'a mut Workspace);
+
+impl Kernel for Advance<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<I: Isa>(self, isa: I) {
+        let Self(p, ws) = self;
+        let (length, point) = (p.guess.len(), &mut ws.iterate.point);
+        p.newest = if p.newest == 0 { KEPT } else { p.newest } - 1;
+        let mut row = flat_mut(&mut p.solutions[p.newest * length..]);
+        for part in point.parts() {
+            row[..part.len()].copy_from_slice(part);
+            row = &mut row[part.len()..];
+        }
+        let magnitudes: &[F4] = bytemuck::cast_slice(ws.solver.scaling.magnitude());
+        for (unit, [_, v]) in p.units.iter_mut().zip(&p.sample) {
+            *unit = magnitudes[*v].map(f64::recip);
+        }
+        let weights = p.choose(isa, &point.z, ws.tolerance);
+        let terms = weights.iter().rposition(|&weight| weight != 0.0).map_or(1, |k| k + 1);
+        let weights = by_solution(&weights[..terms]);
+        let (newer, older) = weights[..terms].split_at(terms.min(KEPT - p.newest));
+        p.guess.fill(F4::ZERO);
+        for (weights, first) in [(newer, p.newest), (older, 0)] {
+            vecmat(isa, weights, (&p.solutions[first * length..], length), &mut p.guess);
+        }
+        let mut row = flat(&p.guess);
+        for part in point.parts_mut() {
+            part.copy_from_slice(&row[..part.len()]);
+            row = &row[part.len()..];
+        }
+    }
+}
