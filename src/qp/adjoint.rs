@@ -12,8 +12,11 @@ const TIE_BREAK: f64 = 1e-9;
 fn squared_norm(stages: &[f64], scales: &[f64], weight: impl Fn(f64) -> f64) -> f64 {
     let mut sum = 0.0;
     for (j, &scale) in scales.iter().enumerate() {
-        let stages = stages.chunks_exact(scales.len());
-        sum += weight(scale) * stages.fold(0.0, |sum, stage| sum + stage[j] * stage[j]);
+        let (mut squares, mut at) = (0.0, j);
+        while let Some(value) = stages.get(at) {
+            (squares, at) = (squares + value * value, at + scales.len());
+        }
+        sum += weight(scale) * squares;
     }
     sum
 }
@@ -50,12 +53,11 @@ impl Solver {
         multipliers: bool,
     ) -> bool {
         let l = qp.layout;
-        let regular = self.factor_active(qp) != Inertia::Singular;
-        if self.adjoints_of.0 == self.kkt.factorisations
-            && same_states(&self.adjoints_of.1, &self.states)
+        if self.kkt.stands_at(self.adjoints_of.0) && same_states(&self.adjoints_of.1, &self.states)
         {
             return true;
         }
+        let regular = self.factor_active(qp) != Inertia::Singular;
         let held =
             |r: usize| self.states[r..].iter().step_by(l.rows).any(|&s| s == RowState::Active);
         let shared = |&r: &usize| qp.pattern.kinds[r] != RowKind::ControlBound;
@@ -123,6 +125,8 @@ impl Solver {
         // Sizes in the metric of the cost, so that units do not matter.
         let primal = |p: &Point| squared_norm(flat(&p.z), &scaling.curvature, |c| c);
         let dual = |p: &Point| squared_norm(&p.nu, &scaling.stiffness, f64::recip);
+        // A correction is still made, and leaves an error of about its own square.
+        let settled = (100.0 * self.tolerance).clamp(1e-6, 1e-4).powi(2);
         self.kkt.force.fill(0.0);
         self.kkt.solve(qp, term, out);
         left.nu.copy_from_slice(&self.kkt.slope);
@@ -137,8 +141,8 @@ impl Solver {
             axpy(&mut left.nu, 1.0, &self.kkt.slope);
             // Dependent rows trade multipliers freely, so those settle less tightly.
             let (z, nu) = (primal(out), dual(out));
-            if primal(&self.correction) <= 1e-12 * z + 1e-22 * nu
-                && dual(&self.correction) <= 1e-10 * (z + nu)
+            if primal(&self.correction) <= settled * z + 1e-22 * nu
+                && dual(&self.correction) <= settled.max(1e-10) * (z + nu)
             {
                 self.kkt.force.fill(0.0);
                 return max_abs(flat(&out.lam)).is_finite();

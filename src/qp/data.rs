@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::layout::{StageKernel, with_sizes};
 use super::{Layout, Point};
-use crate::linalg::{F4, Isa, all_finite, flat, flat_mut, matvec, vecmat, zeros};
+use crate::linalg::{F4, Isa, all_finite, flat, flat_mut, matvec, max_abs, vecmat, zeros};
 
 /// What a constraint row reads.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -92,26 +92,30 @@ impl Qp {
 
     /// `out = G z`
     pub fn slopes(&self, z: &[F4], out: &mut [f64]) {
-        let (l, entries) = (self.layout, &self.pattern.entries);
+        let (l, entries, z) = (self.layout, &self.pattern.entries[..], flat(z));
         out.fill(0.0);
         for (e, &(r, column)) in entries.iter().enumerate() {
-            let stages = self.g.chunks_exact(entries.len()).zip(flat(z).chunks_exact(l.pz()));
-            for (out, (g, z)) in out.chunks_exact_mut(l.rows).zip(stages) {
-                out[r] += g[e] * z[column];
+            let mut at = [r, e, column];
+            while let (Some(out), Some(g), Some(z)) =
+                (out.get_mut(at[0]), self.g.get(at[1]), z.get(at[2]))
+            {
+                *out += g * z;
+                at = [at[0] + l.rows, at[1] + entries.len(), at[2] + l.pz()];
             }
         }
     }
 
     /// `out += Gᵀ nu`
     pub fn add_row_forces(&self, nu: &[f64], out: &mut [F4]) {
-        let (l, Pattern { entries, spans, .. }) = (self.layout, &self.pattern);
-        if entries.is_empty() || nu.iter().fold(0, |any, nu| any | nu.abs().to_bits()) == 0 {
+        let (l, Pattern { entries, spans, .. }, out) = (self.layout, &self.pattern, flat_mut(out));
+        if max_abs(nu) == 0.0 {
             return;
         }
-        let stages = nu.chunks_exact(l.rows).zip(self.g.chunks_exact(entries.len()));
-        for (out, (nu, g)) in flat_mut(out).chunks_exact_mut(l.pz()).zip(stages) {
-            for (&nu, span) in nu.iter().zip(spans).filter(|(nu, _)| **nu != 0.0) {
-                span.clone().for_each(|e| out[entries[e].1] += nu * g[e]);
+        for t in 0..l.stages() {
+            for (&nu, span) in nu[t * l.rows..].iter().zip(spans).filter(|(nu, _)| **nu != 0.0) {
+                for e in span.clone() {
+                    out[t * l.pz() + entries[e].1] += nu * self.g[t * entries.len() + e];
+                }
             }
         }
     }

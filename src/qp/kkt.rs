@@ -41,6 +41,11 @@ impl Kkt {
         self.inertia = None;
     }
 
+    /// Whether the factorisation of this number is the last, and nothing has changed since.
+    pub fn stands_at(&self, number: u64) -> bool {
+        self.inertia.is_some() && self.factorisations == number
+    }
+
     pub fn is_extended(&self) -> bool {
         self.use_extended
     }

@@ -162,12 +162,17 @@ impl Solver {
     fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (usize, bool) {
         let (mut changed, mut met) = (0, true);
         let mut states = std::mem::take(&mut self.states);
+        let mut first = 0;
         for (i, (new, &g)) in states.iter_mut().zip(&self.left.nu).enumerate() {
             let state = *new;
             if state == RowState::Inactive && g <= 0.0 {
                 continue;
             }
-            let unit = self.scaling.row_unit[(i as u32 % qp.layout.rows as u32) as usize];
+            // The first row of the stage, without a division.
+            while i - first >= qp.layout.rows {
+                first += qp.layout.rows;
+            }
+            let unit = self.scaling.row_unit[i - first];
             let margin = 1e-3 * self.tolerance * unit;
             let (nu, linear) = (nu[i] + self.step.nu[i], qp.penalty[i][0]);
             *new = match state {
