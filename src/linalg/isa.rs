@@ -34,6 +34,8 @@ impl F4 {
 pub trait Isa: Copy {
     /// Whether most processors take this path, so that it is worth compiling for each size.
     const COMMON: bool;
+    /// Whether it has registers for pairs of vectors, and 32 of them.
+    const PAIRS: bool = false;
     fn add(self, a: F4, b: F4) -> F4;
     fn sub(self, a: F4, b: F4) -> F4;
     fn mul(self, a: F4, b: F4) -> F4;
@@ -41,6 +43,12 @@ pub trait Isa: Copy {
     fn fma(self, a: F4, b: F4, c: F4) -> F4;
     /// The sum of the lanes of each of four vectors.
     fn sums(self, rows: [F4; 4]) -> F4;
+
+    /// `a b + c`
+    #[inline(always)]
+    fn fma_pair(self, a: f64, b: [F4; 2], c: [F4; 2]) -> [F4; 2] {
+        [self.fma(F4::splat(a), b[0], c[0]), self.fma(F4::splat(a), b[1], c[1])]
+    }
 
     #[inline(always)]
     fn transposed(self, [a, b, c, d]: [F4; 4]) -> [F4; 4] {
@@ -88,9 +96,9 @@ impl Isa for Portable {
 }
 
 #[cfg(target_arch = "x86_64")]
-mod avx2 {
+mod x86 {
     use bytemuck::cast;
-    use pulp::x86::V3;
+    use pulp::x86::{V3, V4};
 
     use super::{F4, Isa, Kernel};
 
@@ -144,9 +152,46 @@ mod avx2 {
         }
     }
 
-    pub struct Call<K>(pub V3, pub K);
+    impl Isa for V4 {
+        const COMMON: bool = true;
+        const PAIRS: bool = true;
+        #[inline(always)]
+        fn add(self, a: F4, b: F4) -> F4 {
+            Isa::add(*self, a, b)
+        }
+        #[inline(always)]
+        fn sub(self, a: F4, b: F4) -> F4 {
+            Isa::sub(*self, a, b)
+        }
+        #[inline(always)]
+        fn mul(self, a: F4, b: F4) -> F4 {
+            Isa::mul(*self, a, b)
+        }
+        #[inline(always)]
+        fn fma(self, a: F4, b: F4, c: F4) -> F4 {
+            Isa::fma(*self, a, b, c)
+        }
+        #[inline(always)]
+        fn sums(self, rows: [F4; 4]) -> F4 {
+            Isa::sums(*self, rows)
+        }
+        #[inline(always)]
+        fn transposed(self, rows: [F4; 4]) -> [F4; 4] {
+            Isa::transposed(*self, rows)
+        }
+        #[inline(always)]
+        fn blend(self, mask: F4, yes: F4, no: F4) -> F4 {
+            Isa::blend(*self, mask, yes, no)
+        }
+        #[inline(always)]
+        fn fma_pair(self, a: f64, b: [F4; 2], c: [F4; 2]) -> [F4; 2] {
+            cast(self.avx512f._mm512_fmadd_pd(self.avx512f._mm512_set1_pd(a), cast(b), cast(c)))
+        }
+    }
 
-    impl<K: Kernel> pulp::NullaryFnOnce for Call<K> {
+    pub struct Call<I, K>(pub I, pub K);
+
+    impl<I: Isa, K: Kernel> pulp::NullaryFnOnce for Call<I, K> {
         type Output = K::Output;
         #[inline(always)]
         fn call(self) -> K::Output {
@@ -209,19 +254,27 @@ pub trait Kernel {
     fn run<I: Isa>(self, isa: I) -> Self::Output;
 }
 
-/// Whether `DIFFTUNE_MPC_SIMD=portable` is set. It takes no lock, so it is safe after a fork.
+const PORTABLE: u8 = 1;
+const AVX2: u8 = 2;
+const ANY: u8 = 3;
+
+/// The most that `DIFFTUNE_MPC_SIMD` allows. It takes no lock, so it is safe after a fork.
 #[inline(always)]
-fn portable_requested() -> bool {
+fn requested() -> u8 {
     static CHOICE: AtomicU8 = AtomicU8::new(0);
     #[cold]
-    fn read() -> bool {
-        let portable = std::env::var_os("DIFFTUNE_MPC_SIMD").is_some_and(|v| v == "portable");
-        CHOICE.store(1 + u8::from(portable), Ordering::Relaxed);
-        portable
+    fn read() -> u8 {
+        let choice = match std::env::var("DIFFTUNE_MPC_SIMD").as_deref() {
+            Ok("portable") => PORTABLE,
+            Ok("avx2") => AVX2,
+            _ => ANY,
+        };
+        CHOICE.store(choice, Ordering::Relaxed);
+        choice
     }
     match CHOICE.load(Ordering::Relaxed) {
         0 => read(),
-        choice => choice == 2,
+        choice => choice,
     }
 }
 
@@ -232,12 +285,12 @@ pub fn dispatch<K: Kernel>(kernel: K) -> K::Output {
     fn portable<K: Kernel>(kernel: K) -> K::Output {
         kernel.run(Portable)
     }
-    if portable_requested() {
+    if requested() == PORTABLE {
         return portable(kernel);
     }
     #[cfg(target_arch = "x86_64")]
     if let Some(isa) = pulp::x86::V3::try_new() {
-        return isa.vectorize(avx2::Call(isa, kernel));
+        return isa.vectorize(x86::Call(isa, kernel));
     }
     #[cfg(target_arch = "aarch64")]
     if let Some(isa) = pulp::aarch64::Neon::try_new() {
@@ -248,6 +301,24 @@ pub fn dispatch<K: Kernel>(kernel: K) -> K::Output {
         return neon(isa, kernel);
     }
     portable(kernel)
+}
+
+/// Whether this process may use AVX-512.
+pub fn has_eight_lanes() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return requested() == ANY && pulp::x86::V4::is_available();
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
+/// [`dispatch`] for work that is large enough to gain from AVX-512.
+#[inline(always)]
+pub fn dispatch_widest<K: Kernel>(kernel: K) -> K::Output {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(isa) = pulp::x86::V4::try_new().filter(|_| has_eight_lanes()) {
+        return isa.vectorize(x86::Call(isa, kernel));
+    }
+    dispatch(kernel)
 }
 
 /// Lets the compiler use the widest instructions for plain loops, which changes no result. The
@@ -268,11 +339,11 @@ pub fn wide<T>(work: impl FnOnce() -> T) -> T {
 /// The instruction set that this process computes with: `"avx2"`, `"neon"` or `"portable"`.
 pub fn isa_name() -> &'static str {
     #[cfg(target_arch = "x86_64")]
-    if !portable_requested() && pulp::x86::V3::is_available() {
+    if requested() != PORTABLE && pulp::x86::V3::is_available() {
         return "avx2";
     }
     #[cfg(target_arch = "aarch64")]
-    if !portable_requested() && pulp::aarch64::Neon::is_available() {
+    if requested() != PORTABLE && pulp::aarch64::Neon::is_available() {
         return "neon";
     }
     "portable"

@@ -95,6 +95,48 @@ impl Product<'_> {
         }
     }
 
+    /// [`Self::tile`] for `P` pairs of vectors, and one more vector if `ODD`.
+    ///
+    /// # Safety
+    /// As for the tile.
+    #[inline(always)]
+    unsafe fn paired_tile<I: Isa, const R: usize, const P: usize, const ODD: bool>(
+        &mut self,
+        isa: I,
+        i: usize,
+        j: usize,
+    ) {
+        // SAFETY: as in `tile`.
+        unsafe {
+            let c = self.c.as_mut_ptr().add(i * self.ldc + j);
+            let (mut pairs, mut odd) = ([[[F4::ZERO; 2]; P]; R], [F4::ZERO; R]);
+            for r in 0..if self.accumulate { R } else { 0 } {
+                pairs[r] = *c.add(r * self.ldc).cast();
+                if ODD {
+                    odd[r] = *c.add(r * self.ldc + 2 * P);
+                }
+            }
+            for k in 0..self.depth {
+                let b = self.b.as_ptr().add(k * self.ldb + j);
+                for r in 0..R {
+                    let a = *self.a.data.as_ptr().add((i + r) * self.a.row + k * self.a.column);
+                    for p in 0..P {
+                        pairs[r][p] = isa.fma_pair(a, *b.add(2 * p).cast(), pairs[r][p]);
+                    }
+                    if ODD {
+                        odd[r] = isa.fma(F4::splat(a), *b.add(2 * P), odd[r]);
+                    }
+                }
+            }
+            for r in 0..R {
+                *c.add(r * self.ldc).cast() = pairs[r];
+                if ODD {
+                    *c.add(r * self.ldc + 2 * P) = odd[r];
+                }
+            }
+        }
+    }
+
     /// Computes row `i` of the result.
     ///
     /// # Safety
@@ -122,12 +164,27 @@ impl Product<'_> {
     /// Computes rows `i..i + R` of the result.
     ///
     /// # Safety
-    /// Those rows and `width` must lie within the sizes that `gemm` checked.
+    /// Those rows and `width`, which is not 0, must lie within the sizes that `gemm` checked.
     #[inline(always)]
     unsafe fn band<I: Isa, const R: usize>(&mut self, isa: I, i: usize, width: usize) {
         let mut j = 0;
         // SAFETY: the tiles cover the vectors `0..width` and no more.
         unsafe {
+            if I::PAIRS {
+                while width - j > 7 {
+                    self.paired_tile::<I, R, 3, false>(isa, i, j);
+                    j += 6;
+                }
+                return match width - j {
+                    1 => self.tile::<I, R, 1>(isa, i, j),
+                    2 => self.paired_tile::<I, R, 1, false>(isa, i, j),
+                    3 => self.paired_tile::<I, R, 1, true>(isa, i, j),
+                    4 => self.paired_tile::<I, R, 2, false>(isa, i, j),
+                    5 => self.paired_tile::<I, R, 2, true>(isa, i, j),
+                    6 => self.paired_tile::<I, R, 3, false>(isa, i, j),
+                    _ => self.paired_tile::<I, R, 3, true>(isa, i, j),
+                };
+            }
             while width - j >= 3 && width - j != 4 {
                 self.tile::<I, R, 3>(isa, i, j);
                 j += 3;
@@ -215,7 +272,7 @@ pub fn matvec<I: Isa>(isa: I, (a, lda): (&[F4], usize), x: &[F4], y: &mut [F4]) 
 #[cfg(test)]
 mod tests {
     use super::super::isa::Portable;
-    use super::super::{Kernel, dispatch, flat};
+    use super::super::{Kernel, dispatch, dispatch_widest, flat};
     use super::*;
 
     fn random(rng: &mut fastrand::Rng, count: usize) -> Vec<F4> {
@@ -270,6 +327,7 @@ mod tests {
     #[test]
     fn kernels_match_scalar_loops_at_every_small_size() {
         dispatch(AgainstScalarLoops);
+        dispatch_widest(AgainstScalarLoops);
         AgainstScalarLoops.run(Portable);
     }
 }

@@ -1,14 +1,16 @@
 //! Small dense kernels on rows of four-lane vectors, and the choice of instruction set.
 
+mod aligned;
 mod isa;
 #[allow(unsafe_code)]
 mod kernels;
 mod least_squares;
 mod lu;
 
+pub use aligned::Aligned;
 #[cfg(test)]
 pub use isa::Portable;
-pub use isa::{F4, Isa, Kernel, dispatch, isa_name, wide};
+pub use isa::{F4, Isa, Kernel, dispatch, dispatch_widest, has_eight_lanes, isa_name, wide};
 pub use kernels::{Strided, gemm, matvec, vecmat};
 pub use least_squares::least_squares;
 pub use lu::Lu;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::layout::{StageKernel, with_sizes};
 use super::{Layout, Point};
-use crate::linalg::{F4, Isa, all_finite, flat, flat_mut, matvec, max_abs, vecmat, zeros};
+use crate::linalg::{Aligned, F4, Isa, all_finite, flat, flat_mut, matvec, max_abs, vecmat, zeros};
 
 /// What a constraint row reads.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,7 +36,7 @@ pub struct Qp {
     /// `zv`, added to the diagonal of every `H_t`.
     pub shift: Vec<F4>,
     /// `T × px × zv`
-    pub f: Vec<F4>,
+    pub f: Aligned,
     /// `(T + 1) × entries`
     pub g: Vec<f64>,
     /// `(T + 1) × rows` of `[linear, quadratic]`. A hard row has an infinite linear penalty.
@@ -49,7 +49,7 @@ impl Qp {
             layout: l,
             h: zeros(l.stages() * l.pz() * l.zv()),
             shift: zeros(l.zv()),
-            f: zeros(l.horizon * l.px() * l.zv()),
+            f: zeros(l.horizon * l.px() * l.zv()).into(),
             g: vec![0.0; l.stages() * pattern.entries.len()],
             penalty: vec![[f64::INFINITY, 0.0]; l.stages() * l.rows],
             pattern,

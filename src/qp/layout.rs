@@ -114,8 +114,8 @@ macro_rules! with_sizes {
     };
     (@ $layout:expr, $make:expr, $(($nx:literal $nu:literal))*) => {
         match ($layout.nx, $layout.nu) {
-            $(($nx, $nu) => $crate::linalg::dispatch($crate::qp::layout::Sized::<_, $nx, $nu>($layout, $make)),)*
-            _ => $crate::linalg::dispatch($crate::qp::layout::Sized::<_, 0, 0>($layout, $make)),
+            $(($nx, $nu) => $crate::qp::layout::Sized::<_, $nx, $nu>($layout, $make).dispatch(),)*
+            _ => $crate::qp::layout::Sized::<_, 0, 0>($layout, $make).dispatch(),
         }
     };
 }
@@ -124,11 +124,24 @@ pub(super) use with_sizes;
 /// A [`Kernel`](crate::linalg::Kernel) that also gains from sizes known at compile time.
 pub(super) trait StageKernel {
     type Output;
+    /// Whether it multiplies matrices, and so gains from eight lanes on a large system.
+    const HEAVY: bool = false;
     fn run<I: crate::linalg::Isa>(self, isa: I, l: Layout) -> Self::Output;
 }
 
 /// A kernel compiled for `NX` states and `NU` controls, or for any sizes if those are 0.
 pub(super) struct Sized<K, const NX: usize, const NU: usize>(pub Layout, pub K);
+
+impl<K: StageKernel, const NX: usize, const NU: usize> Sized<K, NX, NU> {
+    #[inline(always)]
+    pub fn dispatch(self) -> K::Output {
+        const LARGE: usize = 12;
+        if const { K::HEAVY && (NX == 0 || NX >= LARGE) } && self.0.nx >= LARGE {
+            return crate::linalg::dispatch_widest(self);
+        }
+        crate::linalg::dispatch(self)
+    }
+}
 
 impl<K: StageKernel, const NX: usize, const NU: usize> crate::linalg::Kernel for Sized<K, NX, NU> {
     type Output = K::Output;

@@ -15,7 +15,7 @@
 
 use super::layout::{StageKernel, with_sizes};
 use super::{Layout, Point, Qp};
-use crate::linalg::{F4, Isa, Strided, flat, flat_mut, gemm, matvec, vecmat, zeros};
+use crate::linalg::{Aligned, F4, Isa, Strided, flat, flat_mut, gemm, matvec, vecmat, zeros};
 
 /// The signs of the Hessian's eigenvalues on the space that the constraints leave free.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,7 +34,7 @@ pub struct Riccati {
     /// `T × nu × nu`: `L` below the diagonal and `1 / D` on it.
     ldl: Vec<f64>,
     /// `P F`, `nx × zv`
-    pf: Vec<F4>,
+    pf: Aligned,
     /// The control rows of `M`, `nu × zv`
     mu: Vec<F4>,
     /// One `x`.
@@ -47,7 +47,7 @@ impl Riccati {
             p: zeros(l.stages() * l.px() * l.xv()),
             k: zeros(l.horizon * (l.pz() - l.px()) * l.xv()),
             ldl: vec![0.0; l.horizon * l.nu * l.nu],
-            pf: zeros(l.nx * l.zv()),
+            pf: zeros(l.nx * l.zv()).into(),
             mu: zeros(l.nu * l.zv()),
             scratch: zeros(l.xv()),
         }
@@ -153,6 +153,7 @@ fn load_stage(l: Layout, qp: &Qp, t: usize, weight: &[f64], p: &mut [F4], mu: &m
 
 impl StageKernel for Factor<'_> {
     type Output = Inertia;
+    const HEAVY: bool = true;
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I, l: Layout) -> Inertia {
