@@ -7,7 +7,7 @@ use super::Tape;
 use super::interpreter::execute;
 use super::root::{Newton, RESULTS};
 use super::transfer::Lanes;
-use crate::linalg::{F4, Isa, Kernel, dispatch, zeros};
+use crate::linalg::{Aligned, F4, Isa, Kernel, dispatch, zeros};
 
 /// An array that a tape reads, and the distance between its stages.
 pub type Source<'a> = (&'a [f64], usize);
@@ -29,9 +29,9 @@ pub struct Evaluator {
     stages: Range<usize>,
     /// Vectors per slot.
     width: usize,
-    /// Machine code runs piece by piece on this many sets of slots, each for four stages.
+    /// Machine code runs piece by piece on this many sets of slots, each for four stages to a vector.
     sets: usize,
-    slots: Vec<F4>,
+    slots: Aligned,
     roots: Vec<Newton>,
     /// The results of the roots, a row to a stage.
     results: Vec<f64>,
@@ -39,15 +39,16 @@ pub struct Evaluator {
 
 impl Evaluator {
     pub fn new(tape: &Arc<Tape>, stages: Range<usize>) -> Self {
-        let width = if stages.len() > 4 && tape.machine.is_none() { WIDE } else { 1 };
+        let interpreted = if stages.len() > 4 { WIDE } else { 1 };
+        let width = tape.machine.as_ref().map_or(interpreted, |machine| machine.width);
         let room = if tape.code.len() > LONG { LONG_SLOTS } else { SHORT_SLOTS };
-        let sets = if tape.machine.is_some() { room / tape.slots } else { 1 };
+        let sets = if tape.machine.is_some() { room / (tape.slots * width) } else { 1 };
         let mut slots = zeros(tape.slots * width);
         for &(slot, value) in &tape.constants {
             slots[slot as usize * width..][..width].fill(F4::splat(value));
         }
-        let sets = sets.min(stages.len().div_ceil(4)).max(1);
-        let slots = slots.repeat(sets);
+        let sets = sets.min(stages.len().div_ceil(4 * width)).max(1);
+        let slots = Aligned::from(slots.repeat(sets));
         let newton = |(root, inputs): &(_, _)| Newton::new(root, inputs, stages.clone());
         let roots = tape.roots.iter().map(newton).collect();
         let row = tape.roots.last().map_or(0, |(root, _)| root.first + root.system.results());
@@ -106,6 +107,7 @@ impl Evaluator {
         match self.width {
             _ if self.tape.outputs.is_empty() => {}
             1 => dispatch(Pass::<1> { evaluator: self, sources, targets }),
+            2 => dispatch(Pass::<2> { evaluator: self, sources, targets }),
             _ => dispatch(Pass::<WIDE> { evaluator: self, sources, targets }),
         }
     }
@@ -133,8 +135,8 @@ impl<const V: usize> Kernel for Pass<'_, '_, V> {
                 input.gather(isa, self.sources[input.array], lanes, slots);
             }
             match &tape.machine {
-                Some(machine) if V == 1 => {
-                    machine.run(isa, slots.as_chunks_mut().0, tape.slots, &tape.tables);
+                Some(machine) if V < WIDE => {
+                    machine.run::<I, V>(isa, slots.as_chunks_mut().0, tape.slots, &tape.tables);
                 }
                 _ => {
                     for instruction in &tape.code {

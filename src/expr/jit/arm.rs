@@ -31,9 +31,9 @@ pub const NEG_MUL_ADD: (Option<Opcode>, Opcode) = (None, Opcode(0x4ee0_cc00));
 pub const MUL_SUB: (Option<Opcode>, Opcode) = (None, Opcode(0));
 
 /// The registers that hold slots. The next takes an operand from memory, and the last holds masks.
-pub const REGISTERS: u8 = 14;
+const REGISTERS: u8 = 14;
 const LOADED: u8 = 14;
-pub const MASK: u8 = 15;
+const MASK: u8 = 15;
 /// A load reaches this many slots around its base. `x1` to `x15` hold bases, and `x0` the array.
 const WINDOW: u32 = 64;
 const BASES: usize = 15;
@@ -56,6 +56,19 @@ pub struct Encoder {
 }
 
 impl Encoder {
+    pub fn new(wide: bool) -> Self {
+        assert!(!wide);
+        Self::default()
+    }
+
+    pub fn registers(&self) -> u8 {
+        REGISTERS
+    }
+
+    pub fn mask(&self) -> u8 {
+        MASK
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }

@@ -1,4 +1,4 @@
-//! A tape as machine code, for x86-64 with AVX2 and FMA, and for 64-bit ARM.
+//! A tape as machine code, for x86-64 with AVX2 and FMA or with AVX-512, and for 64-bit ARM.
 //!
 //! The code is straight-line arithmetic on one array of slots, with no call, jump or computed
 //! address. Operations that have no instruction, such as `sin`, stay with the interpreter, between
@@ -16,10 +16,13 @@ use super::interpreter::execute;
 use super::tape::{Code, Instruction, Tape};
 use super::trig::sine_and_cosine;
 use crate::linalg::{F4, Isa};
+use encoder::Encoder;
 use registers::Allocator;
 
 /// The most operations in a piece of code, which then fits the first-level cache.
 const PIECE: usize = 1000;
+/// The least operations that get eight lanes. Such code slows the processor's clock for a while.
+const WIDE: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operand {
@@ -61,6 +64,8 @@ pub struct Machine {
     pieces: Vec<Piece>,
     /// One more than the largest slot that the code addresses.
     slots: usize,
+    /// The vectors in a slot.
+    pub width: usize,
 }
 
 /// Lets the processor see new code. Returns whether it is known how to on this system.
@@ -83,7 +88,8 @@ impl Machine {
         if crate::linalg::isa_name() == "portable" || tape.code.is_empty() {
             return None;
         }
-        let (mut allocator, mut pieces) = (Allocator::new(tape), Vec::new());
+        let wide = crate::linalg::has_eight_lanes() && tape.code.len() >= WIDE;
+        let (mut allocator, mut pieces) = (Allocator::new(tape, Encoder::new(wide)), Vec::new());
         let mut start = 0;
         for (at, instruction) in tape.code.iter().enumerate() {
             let native = allocator.translate(at, instruction);
@@ -103,12 +109,18 @@ impl Machine {
         let mut code = MmapMut::map_anon(bytes.len().max(1)).ok()?;
         code[..bytes.len()].copy_from_slice(bytes);
         let code = code.make_exec().ok().filter(|code| synchronise(code))?;
-        Some(Self { code, pieces, slots: allocator.encoder.slots()? })
+        Some(Self { code, pieces, slots: allocator.encoder.slots()?, width: 1 + usize::from(wide) })
     }
 
     /// Runs on each set of `size` slots, piece by piece, so that the code is fetched only once.
     #[inline(always)]
-    pub fn run<I: Isa>(&self, isa: I, sets: &mut [[F4; 1]], size: usize, tables: &[f64]) {
+    pub fn run<I: Isa, const V: usize>(
+        &self,
+        isa: I,
+        sets: &mut [[F4; V]],
+        size: usize,
+        tables: &[f64],
+    ) {
         for piece in &self.pieces {
             let mut rest = &mut *sets;
             while let Some((slots, later)) = rest.split_at_mut_checked(size) {
@@ -120,21 +132,28 @@ impl Machine {
 
     #[inline(always)]
     #[allow(unsafe_code)]
-    fn run_piece<I: Isa>(&self, isa: I, piece: &Piece, slots: &mut [[F4; 1]], tables: &[f64]) {
-        assert!(slots.len() >= self.slots);
+    fn run_piece<I: Isa, const V: usize>(
+        &self,
+        isa: I,
+        piece: &Piece,
+        slots: &mut [[F4; V]],
+        tables: &[f64],
+    ) {
+        assert!(V == self.width && slots.len() >= self.slots);
         match piece {
             Piece::Interpreted(instruction) => execute(isa, instruction, slots, tables),
             &Piece::Angle([angle, sine, cosine]) => {
-                let [s, c] = sine_and_cosine(isa, slots[angle as usize][0]);
-                (slots[sine as usize], slots[cosine as usize]) = ([s], [c]);
+                for (v, x) in slots[angle as usize].into_iter().enumerate() {
+                    [slots[sine as usize][v], slots[cosine as usize][v]] = sine_and_cosine(isa, x);
+                }
             }
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: `compile` found AVX2 and FMA, and put a whole function at `start` of a
+            // SAFETY: `compile` found the instruction set, and put a whole function at `start` of a
             // mapping that can no longer be written. Only `Encoder` writes code, and it
             // addresses nothing but the slots that it counted, which the assertion covers.
             // So no tape, however damaged, makes the code touch other memory.
             Piece::Native(start) => unsafe {
-                let function: extern "sysv64" fn(*mut [F4; 1]) =
+                let function: extern "sysv64" fn(*mut [F4; V]) =
                     std::mem::transmute(self.code.as_ptr().add(*start));
                 function(slots.as_mut_ptr());
             },
@@ -186,29 +205,33 @@ mod tests {
         ];
         let special = [0.0, -0.0, 1.0, f64::INFINITY, f64::NAN];
         let rng = &mut fastrand::Rng::with_seed(4);
+        let mut widest = 0;
         for round in 0..300 {
             let mut graph = Graph::new();
             let mut ids = graph.inputs(0, 0..8);
             ids.extend([0.0, 1.0, -1.0, 0.3].map(|value| graph.constant(value)));
-            for _ in 0..rng.usize(1..if round % 30 == 0 { 3000 } else { 400 }) {
+            for _ in 0..rng.usize(1..if round % 6 == 0 { 4000 } else { 400 }) {
                 let pool: &[Op] = if rng.u8(..5) == 0 { &rare } else { &[Add, Sub, Mul, Mul] };
                 let op = pool[rng.usize(..pool.len())];
                 let reach = [4, 12, 400][rng.usize(..3)].min(ids.len());
                 let operands = [(); 3].map(|()| ids[ids.len() - 1 - rng.usize(..reach)]);
                 ids.push(graph.op(op, &operands[..op.arity()]));
             }
+            let width = 40 + ids.len() / 8;
             let chosen =
-                (0..40).map(|offset| (ids[rng.usize(..ids.len())], Port { array: 0, offset }));
+                (0..width).map(|offset| (ids[rng.usize(..ids.len())], Port { array: 0, offset }));
             let outputs: Vec<_> = chosen.collect();
             let draw = |_| special.get(rng.usize(..60)).copied().unwrap_or_else(|| rng.f64() - 0.3);
             let x: Vec<f64> = (0..8 * 7).map(draw).collect();
             let run = |tape: Tape| {
-                let mut y = vec![0.0; 40 * 7];
-                Evaluator::new(&Arc::new(tape), 0..7).run(&[(&x, 8)], &mut [(&mut y, 40)]);
+                let mut y = vec![0.0; width * 7];
+                Evaluator::new(&Arc::new(tape), 0..7).run(&[(&x, 8)], &mut [(&mut y, width)]);
                 y.iter().map(|y| (!y.is_nan()).then_some(y.to_bits())).collect::<Vec<_>>()
             };
             let tape = || Tape::compile(&graph, &outputs);
             assert_eq!(run(tape()), run(Tape { machine: None, ..tape() }));
+            widest = tape().machine.map_or(widest, |machine| widest.max(machine.width));
         }
+        assert_eq!(widest == 2, crate::linalg::has_eight_lanes());
     }
 }

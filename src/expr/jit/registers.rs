@@ -2,7 +2,7 @@
 //! value whose next use is farthest away gives up its own.
 
 use super::Operand;
-use super::encoder::{self as asm, Encoder, MASK, Opcode, Predicate, REGISTERS};
+use super::encoder::{self as asm, Encoder, Opcode, Predicate};
 use crate::expr::Op;
 use crate::expr::tape::{Code, Instruction, MINUS_ONE, ONE, Tape, ZERO};
 
@@ -29,14 +29,16 @@ pub struct Allocator {
     pub encoder: Encoder,
     /// For each instruction, the next uses of its three operands and of its result.
     next_uses: Vec<[usize; 4]>,
-    held: [Option<Held>; REGISTERS as usize],
+    held: Vec<Option<Held>>,
+    /// For each slot, the register that it was last in.
+    homes: Vec<u8>,
     /// The registers of the present instruction, as bits.
-    pinned: u16,
+    pinned: u32,
     at: usize,
 }
 
 impl Allocator {
-    pub fn new(tape: &Tape) -> Self {
+    pub fn new(tape: &Tape, encoder: Encoder) -> Self {
         let mut next = vec![NEVER; tape.slots];
         let outputs = tape.outputs.iter().flat_map(|group| group.entries());
         outputs.for_each(|&(slot, _)| next[slot] = NEVER - 1);
@@ -47,12 +49,17 @@ impl Allocator {
             next_uses[at] = [a, b, c, result];
             instruction.operands.iter().for_each(|&slot| next[slot as usize] = at);
         }
-        let held = [None; REGISTERS as usize];
-        Self { encoder: Encoder::default(), next_uses, held, pinned: 0, at: 0 }
+        let (held, homes) = (vec![None; encoder.registers().into()], vec![0; tape.slots]);
+        Self { encoder, next_uses, held, homes, pinned: 0, at: 0 }
     }
 
     fn find(&self, slot: u32) -> Option<u8> {
-        (0..REGISTERS).find(|&r| self.held[r as usize].is_some_and(|held| held.slot == slot))
+        let r = self.homes[slot as usize];
+        self.held[r as usize].is_some_and(|held| held.slot == slot).then_some(r)
+    }
+
+    fn hold(&mut self, r: u8, held: Held) {
+        (self.held[r as usize], self.homes[held.slot as usize]) = (Some(held), r);
     }
 
     fn evict(&mut self, r: u8) {
@@ -63,7 +70,7 @@ impl Allocator {
 
     fn fresh(&mut self) -> u8 {
         let distance = |&r: &u8| self.held[r as usize].map_or(NEVER, |held| held.next_use);
-        let unpinned = (0..REGISTERS).rev().filter(|r| self.pinned >> r & 1 == 0);
+        let unpinned = (0..self.encoder.registers()).rev().filter(|r| self.pinned >> r & 1 == 0);
         let r = unpinned.max_by_key(distance).expect("an instruction pins six registers at most");
         self.evict(r);
         self.pinned |= 1 << r;
@@ -74,7 +81,7 @@ impl Allocator {
         let r = self.find(slot).unwrap_or_else(|| {
             let r = self.fresh();
             self.encoder.emit(asm::LOAD, r, 0, Operand::Slot(slot));
-            self.held[r as usize] = Some(Held { slot, next_use: next, dirty: false });
+            self.hold(r, Held { slot, next_use: next, dirty: false });
             r
         });
         self.pinned |= 1 << r;
@@ -133,14 +140,14 @@ impl Allocator {
 
     fn set_mask(&mut self, predicate: Predicate, a: Use, b: Use) {
         let (first, second) = (self.in_register(a), self.anywhere(b));
-        self.encoder.compare(predicate, MASK, first, second);
+        self.encoder.compare(predicate, self.encoder.mask(), first, second);
     }
 
     /// `opcode` on the operands where `a` is not zero, and zero elsewhere.
     fn unless_zero(&mut self, a: Use, opcode: Opcode, operands: (Use, Use)) -> u8 {
         self.set_mask(Predicate::NotEqual, a, constant(ZERO));
         let r = self.binary(opcode, operands);
-        self.encoder.emit(asm::AND, r, MASK, Operand::Register(r));
+        self.encoder.emit(asm::AND, r, self.encoder.mask(), Operand::Register(r));
         r
     }
 
@@ -148,9 +155,10 @@ impl Allocator {
     fn select(&mut self, predicate: Predicate, [a, b]: [Use; 2], yes: Use, no: Use) -> u8 {
         self.set_mask(predicate, a, b);
         let (yes, no, r) = (self.anywhere(yes), self.anywhere(no), self.fresh());
-        self.encoder.emit(asm::AND, r, MASK, yes);
-        self.encoder.emit(asm::AND_NOT, MASK, MASK, no);
-        self.encoder.emit(asm::OR, r, r, Operand::Register(MASK));
+        let mask = self.encoder.mask();
+        self.encoder.emit(asm::AND, r, mask, yes);
+        self.encoder.emit(asm::AND_NOT, mask, mask, no);
+        self.encoder.emit(asm::OR, r, r, Operand::Register(mask));
         r
     }
 
@@ -188,13 +196,12 @@ impl Allocator {
                     .map(|h| Held { next_use: value.next, ..h });
             }
         }
-        self.held[r as usize] =
-            Some(Held { slot: instruction.target, next_use: next[3], dirty: true });
+        self.hold(r, Held { slot: instruction.target, next_use: next[3], dirty: true });
         true
     }
 
     pub fn end_function(&mut self) {
-        (0..REGISTERS).for_each(|r| self.evict(r));
+        (0..self.encoder.registers()).for_each(|r| self.evict(r));
         self.encoder.ret();
     }
 }

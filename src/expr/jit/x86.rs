@@ -1,8 +1,9 @@
-//! The few AVX instructions that tapes need, as bytes (Intel's manual, volume 2, section 2.3).
+//! The few AVX and AVX-512 instructions that tapes need, as bytes (Intel's manual, volume 2,
+//! sections 2.3 and 2.7).
 
 use super::Operand;
 
-/// An opcode map and an opcode, on four doubles.
+/// An opcode map and an opcode, on doubles.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Opcode(u8, u8);
 
@@ -23,10 +24,6 @@ pub const MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xa8)), Opcode(2, 
 pub const MUL_SUB: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xaa)), Opcode(2, 0xba));
 pub const NEG_MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xac)), Opcode(2, 0xbc));
 
-/// The registers that hold slots. The last of the sixteen holds masks.
-pub const REGISTERS: u8 = 15;
-pub const MASK: u8 = 15;
-
 #[derive(Clone, Copy)]
 pub enum Predicate {
     Equal = 0,
@@ -36,49 +33,79 @@ pub enum Predicate {
     NotEqual = 4,
 }
 
-#[derive(Default)]
 pub struct Encoder {
+    /// Whether a slot has eight lanes.
+    wide: bool,
     bytes: Vec<u8>,
     slots: usize,
 }
 
 impl Encoder {
+    pub fn new(wide: bool) -> Self {
+        Self { wide, bytes: Vec::new(), slots: 0 }
+    }
+
+    /// How many registers hold slots.
+    pub fn registers(&self) -> u8 {
+        if self.wide { 31 } else { 15 }
+    }
+
+    /// The register that holds masks.
+    pub fn mask(&self) -> u8 {
+        self.registers()
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
 
     /// How many slots the code needs, or `None` if an offset overflowed and it must not run.
     pub fn slots(&self) -> Option<usize> {
-        (self.slots <= i32::MAX as usize / 32).then_some(self.slots)
+        (self.slots <= i32::MAX as usize / 64).then_some(self.slots)
+    }
+
+    /// The bytes before the opcode. The registers' numbers are stored inverted, and `kind` is 1 for
+    /// doubles.
+    fn prefix(&mut self, map: u8, kind: u8, [target, first, second]: [u8; 3]) {
+        let (high, tail) = ((!target & 8) << 4, (!first & 15) << 3 | 0b100 | kind);
+        if self.wide {
+            let head = high | (!second & 24) << 2 | !target & 16 | map;
+            self.bytes.extend([0x62, head, 0x80 | tail, 0x40 | (!first & 16) >> 1]);
+        } else if map == 1 && second < 8 {
+            self.bytes.extend([0xc5, high | tail]);
+        } else {
+            let head = high | 0x40 | (!second & 8) << 2 | map;
+            self.bytes.extend([0xc4, head, u8::from(map == 2) << 7 | tail]);
+        }
     }
 
     /// `target = op(first, second)`. An instruction of one operand takes 0 as `first`.
     pub fn emit(&mut self, Opcode(map, opcode): Opcode, target: u8, first: u8, second: Operand) {
-        // The registers' numbers are stored inverted; 0b101 selects 256 bits of doubles.
-        let (high_target, tail) = ((!target & 8) << 4, (!first & 15) << 3 | 0b101);
-        let high_second = matches!(second, Operand::Register(r) if r & 8 != 0);
-        if map == 1 && !high_second {
-            self.bytes.extend([0xc5, high_target | tail, opcode]);
-        } else {
-            let head = high_target | 0x40 | u8::from(!high_second) << 5 | map;
-            self.bytes.extend([0xc4, head, u8::from(map == 2) << 7 | tail, opcode]);
-        }
+        let number = if let Operand::Register(r) = second { r } else { 0 };
+        self.prefix(map, 1, [target, first, number]);
         let target = (target & 7) << 3;
-        match second {
-            Operand::Register(r) => self.bytes.push(0xc0 | target | r & 7),
-            Operand::Slot(slot) => {
-                self.slots = self.slots.max(slot as usize + 1);
-                // `rdi` plus a 32-bit offset.
-                self.bytes.push(0x87 | target);
-                self.bytes.extend(slot.wrapping_mul(32).to_le_bytes());
-            }
+        let Operand::Slot(slot) = second else {
+            return self.bytes.extend([opcode, 0xc0 | target | number & 7]);
+        };
+        self.slots = self.slots.max(slot as usize + 1);
+        // `rdi` plus an offset: in slots if that fits a byte, and else in bytes.
+        if self.wide && slot < 128 {
+            self.bytes.extend([opcode, 0x47 | target, slot as u8]);
+        } else {
+            self.bytes.extend([opcode, 0x87 | target]);
+            self.bytes.extend(slot.wrapping_mul(32 << u8::from(self.wide)).to_le_bytes());
         }
     }
 
     /// Sets all bits of the lanes in which the predicate holds.
     pub fn compare(&mut self, predicate: Predicate, target: u8, first: u8, second: Operand) {
-        self.emit(COMPARE, target, first, second);
+        // AVX-512 compares into `k1`, which `vpmovm2q` then spreads over the lanes.
+        self.emit(COMPARE, if self.wide { 1 } else { target }, first, second);
         self.bytes.push(predicate as u8);
+        if self.wide {
+            self.prefix(2, 2, [target, 0, 1]);
+            self.bytes.extend([0x38, 0xc1 | (target & 7) << 3]);
+        }
     }
 
     /// `vzeroupper; ret`
