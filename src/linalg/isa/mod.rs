@@ -1,5 +1,10 @@
 //! Four-lane arithmetic for each instruction set, chosen once at run time.
 
+#[cfg(target_arch = "aarch64")]
+mod neon;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use bytemuck::{Pod, Zeroable};
@@ -92,158 +97,6 @@ impl Isa for Portable {
     fn sums(self, rows: [F4; 4]) -> F4 {
         let sum = |F4(r): F4| (r[0] + r[1]) + (r[2] + r[3]);
         F4([sum(rows[0]), sum(rows[1]), sum(rows[2]), sum(rows[3])])
-    }
-}
-
-#[cfg(target_arch = "x86_64")]
-mod x86 {
-    use bytemuck::cast;
-    use pulp::x86::{V3, V4};
-
-    use super::{F4, Isa, Kernel};
-
-    impl Isa for V3 {
-        const COMMON: bool = true;
-        #[inline(always)]
-        fn add(self, a: F4, b: F4) -> F4 {
-            cast(self.avx._mm256_add_pd(cast(a), cast(b)))
-        }
-        #[inline(always)]
-        fn sub(self, a: F4, b: F4) -> F4 {
-            cast(self.avx._mm256_sub_pd(cast(a), cast(b)))
-        }
-        #[inline(always)]
-        fn mul(self, a: F4, b: F4) -> F4 {
-            cast(self.avx._mm256_mul_pd(cast(a), cast(b)))
-        }
-        #[inline(always)]
-        fn fma(self, a: F4, b: F4, c: F4) -> F4 {
-            cast(self.fma._mm256_fmadd_pd(cast(a), cast(b), cast(c)))
-        }
-        #[inline(always)]
-        fn sums(self, [a, b, c, d]: [F4; 4]) -> F4 {
-            let ab = self.avx._mm256_hadd_pd(cast(a), cast(b));
-            let cd = self.avx._mm256_hadd_pd(cast(c), cast(d));
-            let crossed = self.avx._mm256_permute2f128_pd::<0x21>(ab, cd);
-            let straight = self.avx._mm256_blend_pd::<0b1100>(ab, cd);
-            cast(self.avx._mm256_add_pd(crossed, straight))
-        }
-        #[inline(always)]
-        fn transposed(self, rows: [F4; 4]) -> [F4; 4] {
-            let (avx, [a, b, c, d]) = (self.avx, cast(rows));
-            let (ac, bd) = (
-                avx._mm256_permute2f128_pd::<0x20>(a, c),
-                avx._mm256_permute2f128_pd::<0x20>(b, d),
-            );
-            let (ca, db) = (
-                avx._mm256_permute2f128_pd::<0x31>(a, c),
-                avx._mm256_permute2f128_pd::<0x31>(b, d),
-            );
-            cast([
-                avx._mm256_unpacklo_pd(ac, bd),
-                avx._mm256_unpackhi_pd(ac, bd),
-                avx._mm256_unpacklo_pd(ca, db),
-                avx._mm256_unpackhi_pd(ca, db),
-            ])
-        }
-        #[inline(always)]
-        fn blend(self, mask: F4, yes: F4, no: F4) -> F4 {
-            cast(self.avx._mm256_blendv_pd(cast(no), cast(yes), cast(mask)))
-        }
-    }
-
-    impl Isa for V4 {
-        const COMMON: bool = true;
-        const PAIRS: bool = true;
-        #[inline(always)]
-        fn add(self, a: F4, b: F4) -> F4 {
-            Isa::add(*self, a, b)
-        }
-        #[inline(always)]
-        fn sub(self, a: F4, b: F4) -> F4 {
-            Isa::sub(*self, a, b)
-        }
-        #[inline(always)]
-        fn mul(self, a: F4, b: F4) -> F4 {
-            Isa::mul(*self, a, b)
-        }
-        #[inline(always)]
-        fn fma(self, a: F4, b: F4, c: F4) -> F4 {
-            Isa::fma(*self, a, b, c)
-        }
-        #[inline(always)]
-        fn sums(self, rows: [F4; 4]) -> F4 {
-            Isa::sums(*self, rows)
-        }
-        #[inline(always)]
-        fn transposed(self, rows: [F4; 4]) -> [F4; 4] {
-            Isa::transposed(*self, rows)
-        }
-        #[inline(always)]
-        fn blend(self, mask: F4, yes: F4, no: F4) -> F4 {
-            Isa::blend(*self, mask, yes, no)
-        }
-        #[inline(always)]
-        fn fma_pair(self, a: f64, b: [F4; 2], c: [F4; 2]) -> [F4; 2] {
-            cast(self.avx512f._mm512_fmadd_pd(self.avx512f._mm512_set1_pd(a), cast(b), cast(c)))
-        }
-    }
-
-    pub struct Call<I, K>(pub I, pub K);
-
-    impl<I: Isa, K: Kernel> pulp::NullaryFnOnce for Call<I, K> {
-        type Output = K::Output;
-        #[inline(always)]
-        fn call(self) -> K::Output {
-            self.1.run(self.0)
-        }
-    }
-}
-
-#[cfg(target_arch = "aarch64")]
-mod neon {
-    use std::arch::aarch64::float64x2_t;
-
-    use bytemuck::cast;
-    use pulp::aarch64::Neon;
-
-    use super::{F4, Isa};
-
-    #[inline(always)]
-    fn halves(a: F4) -> [float64x2_t; 2] {
-        cast(a)
-    }
-
-    impl Isa for Neon {
-        const COMMON: bool = true;
-        #[inline(always)]
-        fn add(self, a: F4, b: F4) -> F4 {
-            let (a, b) = (halves(a), halves(b));
-            cast([self.neon.vaddq_f64(a[0], b[0]), self.neon.vaddq_f64(a[1], b[1])])
-        }
-        #[inline(always)]
-        fn sub(self, a: F4, b: F4) -> F4 {
-            let (a, b) = (halves(a), halves(b));
-            cast([self.neon.vsubq_f64(a[0], b[0]), self.neon.vsubq_f64(a[1], b[1])])
-        }
-        #[inline(always)]
-        fn mul(self, a: F4, b: F4) -> F4 {
-            let (a, b) = (halves(a), halves(b));
-            cast([self.neon.vmulq_f64(a[0], b[0]), self.neon.vmulq_f64(a[1], b[1])])
-        }
-        #[inline(always)]
-        fn fma(self, a: F4, b: F4, c: F4) -> F4 {
-            let (a, b, c) = (halves(a), halves(b), halves(c));
-            cast([self.neon.vfmaq_f64(c[0], b[0], a[0]), self.neon.vfmaq_f64(c[1], b[1], a[1])])
-        }
-        #[inline(always)]
-        fn sums(self, [a, b, c, d]: [F4; 4]) -> F4 {
-            let pairs = |row: F4| self.neon.vpaddq_f64(halves(row)[0], halves(row)[1]);
-            cast([
-                self.neon.vpaddq_f64(pairs(a), pairs(b)),
-                self.neon.vpaddq_f64(pairs(c), pairs(d)),
-            ])
-        }
     }
 }
 
