@@ -52,14 +52,15 @@ def test_models_typed_by_a_user_match_the_reference(name):
     assert_matches_reference(name, case.controller(tolerance=1e-8), case.task(), case.loss())
 
 
-def test_the_portable_kernels_match_the_reference():
+@pytest.mark.parametrize("kernels", ["portable", "avx2"])
+def test_narrower_kernels_match_the_reference(kernels):
     script = (
         "import difftune_mpc as dm, test_paper as t\n"
-        "assert dm._core.instruction_set() == 'portable'\n"
+        f"assert {kernels!r} != 'portable' or dm._core.instruction_set() == 'portable'\n"
         "for name in t.REFERENCE: t.test_scenarios_match_the_reference(name)"
     )
     path = os.pathsep.join(sys.path)
-    environment = os.environ | {"DIFFTUNE_MPC_SIMD": "portable", "PYTHONPATH": path}
+    environment = os.environ | {"DIFFTUNE_MPC_SIMD": kernels, "PYTHONPATH": path}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
 
