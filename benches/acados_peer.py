@@ -97,9 +97,12 @@ def build(ocp: Any, qp_solver: str, blocks: int | None = None, method: str = "SQ
         )
 
 
-def seconds_of(solver: Any) -> float:
-    """acados's own figure for the last solve, from inside C."""
-    return float(np.ravel(solver.get_stats("time_tot"))[0])
+def solve_from(solver: Any, x0: Any) -> tuple[Any, float]:
+    """The first control, and the seconds by acados's own figure from inside C."""
+    for side in ("lbx", "ubx"):
+        solver.set(0, side, x0)
+    solver.solve()
+    return solver.get(0, "u"), float(np.ravel(solver.get_stats("time_tot"))[0])
 
 
 def shift_plan(solver: Any, horizon: int) -> None:
@@ -125,13 +128,10 @@ def peer(case: Case, solver: Any, shift: bool) -> Peer:
             for t in stages:
                 solver.set(t, "yref", np.append(x_ref[t], case.u_ref))
             solver.set(case.horizon, "yref", x_ref[-1])
-            for side in ("lbx", "ubx"):
-                solver.set(0, side, x0)
-            solver.solve()
-            u0 = solver.get(0, "u")
+            answer = solve_from(solver, x0)
             if shift:
                 shift_plan(solver, case.horizon)
-            return u0, seconds_of(solver)
+            return answer
 
         return solve
 

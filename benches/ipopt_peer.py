@@ -46,6 +46,10 @@ OPERATIONS: dict[str, Any] = {
 }
 
 
+def saved_problem(mpc: dm.DiffMPC) -> Any:
+    return json.loads(mpc.__reduce__()[1][0])["controller"]
+
+
 def evaluated(function: dict[str, Any], leaves: dict[str, Any]) -> Any:
     values: list[Any] = []
     for node in function["nodes"]:
@@ -74,7 +78,7 @@ class Ipopt:
     """For problems whose parameters are the same at every stage."""
 
     def __init__(self, mpc: dm.DiffMPC, seconds: float = 10) -> None:
-        problem = json.loads(mpc.__reduce__()[1][0])["controller"]
+        problem = saved_problem(mpc)
         nx, nu, horizon, model = mpc.model.nx, mpc.model.nu, mpc.horizon, problem["model"]
         sizes = {"x": nx, "u": nu, "u_prev": nu, "x_ref": nx + problem.get("outputs", 0)}
         leaves = {k: ca.SX.sym(k, n) for k, n in (sizes | {"has_prev": 1, "unknown": nx}).items()}

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import json
 import runpy
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,21 @@ import casadi as ca
 import difftune_mpc as dm
 import numpy as np
 from cases import TOLERANCE
-from ipopt_peer import evaluated
+from ipopt_peer import evaluated, saved_problem
 from peers import rhs_expression
+
+_SETTINGS: dict[str, tuple[str, int]] = {
+    "HPIPM": ("PARTIAL_CONDENSING_HPIPM", 0),
+    "HPIPM, 5 blocks": ("PARTIAL_CONDENSING_HPIPM", 5),
+    "qpOASES": ("FULL_CONDENSING_QPOASES", 0),
+}
 
 
 def _problem(names: dict[str, Any]) -> Any:
     mpc, task, reach, torque = (names[key] for key in ("mpc", "task", "reach", "torque"))
     ocp = acados_peer.blank(14, 7, mpc.horizon, mpc.model.dt, "ERK")
     model, cost, limits = ocp.model, ocp.cost, ocp.constraints
-    saved = json.loads(mpc.__reduce__()[1][0])["controller"]["model"]["continuous"]["function"]
+    saved = saved_problem(mpc)["model"]["continuous"]["function"]
     model.f_expl_expr = evaluated(saved, {"x": model.x, "u": model.u})
     cost.cost_type = cost.cost_type_e = "NONLINEAR_LS"
     model.cost_y_expr_e = rhs_expression(names["hand_and_rates"], model.x, model.u)
@@ -43,11 +49,9 @@ def _loop(solver: Any, mpc: dm.DiffMPC, task: dm.Task, shift: bool) -> tuple[Any
         solver.cost_set(t, "W", running if t < mpc.horizon else np.diag(weights["Qf"]), api="new")
         solver.set(t, "x", task.x0)
     for _ in range(task.steps):
-        for side in ("lbx", "ubx"):
-            solver.set(0, side, states[-1])
-        solver.solve()
-        seconds.append(acados_peer.seconds_of(solver))
-        states.append(mpc.model.step(states[-1], solver.get(0, "u")))
+        u0, taken = acados_peer.solve_from(solver, states[-1])
+        seconds.append(taken)
+        states.append(mpc.model.step(states[-1], u0))
         if shift:
             acados_peer.shift_plan(solver, mpc.horizon)
     return np.array(seconds), np.array(states)
@@ -57,20 +61,24 @@ def report() -> None:
     names = runpy.run_path(str(Path(__file__).parents[1] / "examples/gallery/arm.py"))
     mpc, task, loss = names["mpc"], names["task"], names["loss"]
     mpc = dm.DiffMPC(mpc.model, mpc.horizon, names["cost"], names["limits"], TOLERANCE)
-    solver = acados_peer.build(_problem(names), "PARTIAL_CONDENSING_HPIPM")
+    solvers = {
+        name: acados_peer.build(_problem(names), *setting) for name, setting in _SETTINGS.items()
+    }
+    peers = {
+        name + ", shifted" * shift: partial(_loop, solver, mpc, task, shift)
+        for name, solver in solvers.items()
+        for shift in (False, True)
+    }
     wanted = dm.rollout(mpc, task, loss).x
 
     def ours() -> tuple[Any, Any]:
         began, run = time.perf_counter(), dm.rollout(mpc, task, loss)
         return run._seconds * (time.perf_counter() - began) / run._seconds.sum(), run.x
 
-    runs = [
-        [ours(), *(_loop(solver, mpc, task, shift) for shift in (False, True))] for _ in range(3)
-    ]
-    for k, name in enumerate(["The arm", "acados", "acados, shifted"]):
+    runs = [[ours(), *(peer() for peer in peers.values())] for _ in range(3)]
+    for k, name in enumerate(["The arm", *peers]):
         milli = 1e3 * np.median([run[k][0] for run in runs], axis=0)
         print(
             f"{name}: {milli.mean():.1f} ms ({np.median(milli):.1f}, {milli.max():.0f}), with "
-            "states "
-            f"within {np.abs(runs[0][k][1] - wanted).max():.0e} of ours"
+            f"states within {np.abs(runs[0][k][1] - wanted).max():.0e} of ours"
         )

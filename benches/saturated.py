@@ -52,10 +52,7 @@ def _acados(qp_solver: str, blocks: int | None = None) -> Solves:
 
     def solve(x: Any) -> tuple[float, Any]:
         solver.reset()
-        for side in ("lbx", "ubx"):
-            solver.set(0, side, x)
-        solver.solve()
-        return acados_peer.seconds_of(solver), solver.get(0, "u")
+        return acados_peer.solve_from(solver, x)[::-1]
 
     return lambda: tuple(zip(*map(solve, STARTS), strict=True))  # type: ignore[return-value]
 
