@@ -22,6 +22,7 @@ pub(crate) use evaluator::Evaluator;
 pub(crate) use function::Function;
 pub(crate) use function::Node;
 pub(crate) use graph::{Graph, Id, Port};
+pub(crate) use lifting::Entries;
 pub(crate) use listing::Listing;
 pub(crate) use op::Op;
 pub(crate) use tape::Tape;

@@ -9,12 +9,10 @@ use std::collections::BTreeMap;
 use super::lower::Stage;
 use super::source;
 use crate::error::Result;
-use crate::expr::{Graph, Id, Op, Port, Seed};
+use crate::expr::{Entries, Graph, Id, Op, Port, Seed};
 use crate::qp::Layout;
 
 pub type Outputs = Vec<(Id, Port)>;
-/// `(row, column, derivative)`
-type Entries = Vec<(usize, usize, Id)>;
 
 pub fn to(array: usize, offset: usize) -> Port {
     Port { array, offset }

@@ -6,7 +6,7 @@ use super::lagrangian::{Outputs, to};
 use super::lower::{Entry, Lowered, Stage};
 use super::{Program, source};
 use crate::error::{Result, ensure};
-use crate::expr::{Graph, Id, Listing, Node, Port, Seed, Tape};
+use crate::expr::{Entries, Graph, Id, Listing, Node, Port, Seed, Tape};
 use crate::qp::{Layout, RowKind};
 
 /// The arrays that the functions write.
@@ -42,9 +42,6 @@ pub struct Portable {
     pub quaternions: Vec<[usize; 4]>,
     pub quadratic: bool,
 }
-
-/// `(row, column, derivative)`
-type Entries = Vec<(usize, usize, Id)>;
 
 struct Derived {
     values: Outputs,
