@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,9 @@ from .result import Rollout
 from .simulation import rollout
 from .task import Task
 
-_SHORTER = np.array([1, 1e-2, 1e-4])
+_SHORTER = (1.0, 1e-2, 1e-4)
+# The least roughness of a kink, and of a jump to another local minimum.
+_KINK, _JUMP = 0.01, 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,29 +68,49 @@ def _scale_at_zero(
     return scale
 
 
-def _difference(
+def _differences(
     mpc: DiffMPC, entry: int, h: float, moved_run: Callable[[DiffMPC], Rollout]
-) -> tuple[float, list[Rollout]]:
-    """The slope by the first stencil that the bounds allow, and its runs."""
-    unit = np.arange(mpc.theta.size) == entry
+) -> Iterator[tuple[float, list[Rollout]]]:
+    """The slope by each stencil that the bounds allow, and its runs."""
+    unit, runs = np.arange(mpc.theta.size) == entry, dict[int, Rollout]()
     for stencil in ({-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2, 2: -0.5}, {0: 1.5, -1: -2, -2: 0.5}):
         try:
             moved = {k: mpc.with_theta(mpc.theta + k * h * unit) for k in stencil}
         except ValueError:
             continue
-        runs = {k: moved_run(other) for k, other in moved.items()}
-        return sum(weight * runs[k].loss for k, weight in stencil.items()) / h, [*runs.values()]
-    return np.nan, []
+        runs |= {k: moved_run(other) for k, other in moved.items() if k not in runs}
+        slope = sum(weight * runs[k].loss for k, weight in stencil.items()) / h
+        yield slope, [runs[k] for k in stencil]
 
 
-def _is_rough(moved: list[Rollout], run: Rollout, negligible: float) -> bool:
-    """Whether a jump to another local minimum, or a kink, lies between the runs: the controls then
-    bend by a good share of their move, and the loss bends by more than is `negligible`."""
-    if not moved:
-        return False
+def _roughness(moved: list[Rollout], run: Rollout, negligible: float) -> float:
+    """How far the controls bend, as a share of their move, unless the loss bends negligibly."""
     first, middle, last = moved if len(moved) == 3 else (moved[0], run, moved[1])
+    if abs(first.loss - 2 * middle.loss + last.loss) <= negligible:
+        return 0.0
     bend, move = np.abs(first.u - 2 * middle.u + last.u).max(), np.abs(last.u - first.u).max()
-    return bool(bend > 0.01 * move and abs(first.loss - 2 * middle.loss + last.loss) > negligible)
+    return float(bend / (move + 1e-300))
+
+
+def _slope(
+    run: Rollout,
+    entry: int,
+    step: float,
+    negligible: float,
+    moved_run: Callable[[DiffMPC], Rollout],
+) -> tuple[float, float]:
+    """The first difference that is smooth, or else the very first, and its share of the step."""
+    tried = []
+    for share in _SHORTER:
+        for slope, moved in _differences(run.mpc, entry, share * step, moved_run):
+            tried.append((slope, share))
+            roughness = _roughness(moved, run, share * negligible)
+            if roughness < _KINK:
+                return slope, share
+            if roughness < _JUMP:
+                # One side alone would not show a kink that is close by.
+                break
+    return tried[0] if tried else (np.nan, 1.0)
 
 
 def check_gradient(
@@ -107,7 +129,8 @@ def check_gradient(
 
     That takes two rollouts or more for each of the `entries` of `theta` (indices or names; all by
     default). `step` is relative to the entry; one that is zero is sized by its effect. Where it
-    crosses a kink, or a jump to another local minimum, a shorter one is tried.
+    crosses a jump to another local minimum, each side is tried alone; after that, and at a kink, a
+    shorter step.
     """
     run, step = (
         rollout(mpc, task, loss, plant, hessian=hessian, seed=seed, like=like),
@@ -116,7 +139,7 @@ def check_gradient(
     chosen = check.indices(
         "entries", slice(None) if entries is None else entries, mpc.parameter_names
     )
-    scale, slopes, steps = np.abs(mpc.theta), [], []
+    scale = np.abs(mpc.theta)
 
     def moved_run(other: DiffMPC) -> Rollout:
         return rollout(other, task, loss, plant, gradient=False, seed=seed)
@@ -125,19 +148,8 @@ def check_gradient(
         scale[i] = scale[i] or _scale_at_zero(run, i, step, moved_run)
     gradient = np.asarray(run.gradient)[chosen]
     steepest = np.abs(gradient * scale[chosen]).max(initial=0)
-    for i in chosen:
-        tried = []
-        for share in step * _SHORTER:
-            slope, moved = _difference(mpc, i, share * scale[i], moved_run)
-            tried.append((slope, share))
-            if not _is_rough(moved, run, 1e-4 * steepest * share):
-                break
-        else:
-            # No step is short enough, as when the controls are all zero.
-            slope, share = tried[0]
-        slopes.append(slope)
-        steps.append(share)
-    differences = np.array(slopes)
+    found = [_slope(run, i, step * scale[i], 1e-4 * step * steepest, moved_run) for i in chosen]
+    differences = np.array([slope for slope, _ in found])
     # An entry that cannot move at all has no finite difference.
     worst, largest = (
         np.nanmax(np.abs(v) * scale[chosen], initial=0)
@@ -145,4 +157,5 @@ def check_gradient(
     )
     error = float(worst / max(largest, 1e-9 * abs(run.loss), 1e-300))
     names = [mpc.parameter_names[i] for i in chosen]
-    return GradientCheck(names, gradient, differences, error, min(steps, default=step) / step)
+    shortest = min((share for _, share in found), default=1.0)
+    return GradientCheck(names, gradient, differences, error, shortest)
