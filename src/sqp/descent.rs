@@ -105,6 +105,7 @@ impl Workspace {
         for step in 0..if self.warm { WARM_STEPS } else { STEPS } {
             self.rescale = true;
             let Some(which) = self.find_step(first) else { return false };
+            self.iterate.traps.rugged |= first == 0 && which >= GAUSS_NEWTON;
             if step == 0 {
                 self.first_hessian =
                     if which >= GAUSS_NEWTON && first == 0 { GAUSS_NEWTON } else { first };

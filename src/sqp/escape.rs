@@ -32,7 +32,7 @@ pub struct Traps {
     /// The cost when the plan was last found at an edge, and the solves since the last look.
     edge_cost: Option<f64>,
     unchecked: u32,
-    /// Whether the last cold solve met a Hessian that was not convex, and the solves since.
+    /// Whether a Hessian was far from convex in or since the last cold solve, and the solves since.
     pub rugged: bool,
     since_cold: u32,
     /// The least cost among those.
@@ -94,12 +94,15 @@ impl Workspace {
         (memory.best_cost, memory.since_cold) = (Some(best), memory.since_cold.saturating_add(1));
         let decayed = memory.rugged && self.cost > best + DECAY * best.abs();
         if decayed && memory.since_cold >= RUGGED_PERIOD && self.budget >= RUGGED_ITERATIONS {
-            let mut rugged = true;
-            self.try_cold(RUGGED_ITERATIONS, RUGGED_GAIN, |ws| {
-                let status = ws.solve_globally();
-                rugged = ws.iterate.traps.rugged;
-                status
-            });
+            // The two methods tend to different minima.
+            let mut rugged = false;
+            for method in [Self::solve_interior, Self::solve_by_descent] {
+                self.try_cold(RUGGED_ITERATIONS, RUGGED_GAIN, |ws| {
+                    let status = method(ws);
+                    rugged |= ws.iterate.traps.rugged;
+                    status
+                });
+            }
             let memory = &mut self.iterate.traps;
             (memory.rugged, memory.since_cold, memory.best_cost) = (rugged, 0, None);
         }
@@ -108,10 +111,12 @@ impl Workspace {
             rows.filter(|&row| *row.0 == RowState::Active && *row.1 != RowKind::General).count();
         let saturated = 4 * held > 3 * l.horizon * l.nu;
         if self.iterate.traps.count(saturated) {
-            self.try_cold(descent::STEPS, GAIN, |ws| {
-                if ws.evaluate().is_ok() && ws.descend() { Status::Solved } else { Status::Stalled }
-            });
+            self.try_cold(descent::STEPS, GAIN, Self::solve_by_descent);
         }
+    }
+
+    fn solve_by_descent(&mut self) -> Status {
+        if self.evaluate().is_ok() && self.descend() { Status::Solved } else { Status::Stalled }
     }
 
     /// An attempt from a cold start, with iterations of its own.
