@@ -139,7 +139,7 @@ impl Solver {
             self.kkt.solve(qp, left, &mut self.correction);
             out.add(1.0, &self.correction);
             axpy(&mut left.nu, 1.0, &self.kkt.slope);
-            // Dependent rows trade multipliers freely, so those settle less tightly.
+            // Dependent rows trade multipliers freely, so those may settle less tightly.
             let (z, nu) = (primal(out), dual(out));
             if primal(&self.correction) <= settled * z + 1e-22 * nu
                 && dual(&self.correction) <= settled.max(1e-10) * (z + nu)

@@ -14,7 +14,7 @@ use crate::linalg::{flat, max_abs};
 use crate::problem::QpSolver;
 use crate::qp::Outcome;
 
-/// The most steps. A solve that may take no more than these never gives up for short ones.
+/// The most steps, cold and warm. A solve that may take no more than the first never gives up for short ones.
 pub const STEPS: usize = 25;
 const WARM_STEPS: usize = 50;
 /// A step is short below this share of the QP's, and this many such steps end the attempt.
@@ -102,7 +102,9 @@ impl Workspace {
         let (mut first, mut short_steps) =
             (if osqp { GAUSS_NEWTON } else { self.first_hessian }, 0);
         self.merit.reset();
-        for step in 0..if self.warm { WARM_STEPS } else { STEPS } {
+        // The methods behind this one need iterations too.
+        let patient = self.warm && self.budget >= 2 * WARM_STEPS;
+        for step in 0..if patient { WARM_STEPS } else { STEPS } {
             self.rescale = true;
             let Some(which) = self.find_step(first) else { return false };
             self.iterate.traps.rugged |= first == 0 && which >= GAUSS_NEWTON;
@@ -129,7 +131,7 @@ impl Workspace {
             let spent = self.hurried && self.out_of_iterations();
             if hopeless
                 || spent
-                || (short_steps >= SHORT_STEPS && self.budget > STEPS && !self.warm)
+                || (short_steps >= SHORT_STEPS && self.budget > STEPS && !patient)
                 || self.must_stop()
             {
                 return false;

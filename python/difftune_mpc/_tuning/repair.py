@@ -61,7 +61,7 @@ def _lead_up(run: Rollout) -> Job | None:
 
 
 def _on_the_model(runs: Sequence[Rollout], n_jobs: int | None) -> list[Rollout]:
-    """The same runs with their noise alone, and with the control rate's gradient."""
+    """The same runs with their sensors' noise alone, and with the control rate's gradient."""
     jobs = [job for run in runs if (job := details_of(run).job) and job.log is None]
     bare = [
         job._replace(plant=noise_alone(job.plant, job.mpc.model, job.task), hessian="exact")
@@ -72,10 +72,11 @@ def _on_the_model(runs: Sequence[Rollout], n_jobs: int | None) -> list[Rollout]:
 
 def _has_lost_control(run: Rollout) -> bool:
     failure = details_of(run).failure
-    for bare in () if failure and failure.constraint else _on_the_model([run], 1):
-        restless = control_rate([run]) > _RINGING[1] * control_rate([bare])
-        return run.rmse > (_RINGING[0] if restless else _LOST) * bare.rmse
-    return False
+    on_model = [] if failure and failure.constraint else _on_the_model([run], 1)
+    if not on_model:
+        return False
+    restless = control_rate([run]) > _RINGING[1] * control_rate(on_model)
+    return run.rmse > (_RINGING[0] if restless else _LOST) * on_model[0].rmse
 
 
 def with_remedies(trial: Trial, runs: Sequence[Rollout], n_jobs: int | None) -> Trial:

@@ -22,7 +22,7 @@ use registers::Allocator;
 /// The most operations in a piece of code, which then fits the first-level cache.
 const PIECE: usize = 1000;
 /// The least operations that get eight lanes. Such code slows the processor's clock for a while.
-const WIDE: usize = 1000;
+const WORTH_EIGHT_LANES: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operand {
@@ -88,7 +88,7 @@ impl Machine {
         if crate::linalg::isa_name() == "portable" || tape.code.is_empty() {
             return None;
         }
-        let wide = crate::linalg::has_eight_lanes() && tape.code.len() >= WIDE;
+        let wide = crate::linalg::has_eight_lanes() && tape.code.len() >= WORTH_EIGHT_LANES;
         let (mut allocator, mut pieces) = (Allocator::new(tape, Encoder::new(wide)), Vec::new());
         let mut start = 0;
         for (at, instruction) in tape.code.iter().enumerate() {

@@ -174,7 +174,7 @@ pub fn dispatch_widest<K: Kernel>(kernel: K) -> K::Output {
     dispatch(kernel)
 }
 
-/// Lets the compiler use the widest instructions for plain loops, which changes no result. The
+/// Lets the compiler use four lanes for plain loops, which changes no result. The
 /// closure must be `#[inline(always)]`.
 #[inline(always)]
 pub fn wide<T>(work: impl FnOnce() -> T) -> T {
@@ -189,7 +189,8 @@ pub fn wide<T>(work: impl FnOnce() -> T) -> T {
     dispatch(Plain(work))
 }
 
-/// The instruction set that this process computes with: `"avx2"`, `"neon"` or `"portable"`.
+/// The instruction set that this process computes with: `"avx2"`, `"neon"` or `"portable"`. AVX-512
+/// counts as the first.
 pub fn isa_name() -> &'static str {
     #[cfg(target_arch = "x86_64")]
     if requested() != PORTABLE && pulp::x86::V3::is_available() {
