@@ -197,7 +197,7 @@ def sample_task(task: Task, mpc: DiffMPC, plant_states: Sequence[str] = ()) -> S
         x_ref = np.zeros(model.nx) if task.x_ref is None else task._field("x_ref", states)
         x_ref = _kept("x_ref", as_state_reference(x_ref, states, wraps))
         rows, strides = tabulated("x_ref", x_ref, states, grid, wraps)
-        check_outputs(outputs, task.y_ref is not None, bool(rows.any()))
+        check_outputs(outputs, task.y_ref is not None, rows)
         if outputs:
             y_ref = np.zeros(outputs) if task.y_ref is None else task.y_ref
             names = [f"y{i}" for i in range(outputs)]

@@ -11,10 +11,10 @@ from .._core import DiffMPC
 from .._support import Array, check
 
 
-def check_outputs(count: int, has_y_ref: bool, has_x_ref: bool) -> None:
+def check_outputs(count: int, has_y_ref: bool, x_ref: Array | None) -> None:
     if has_y_ref and not count:
         raise ValueError("y_ref is given, but the cost has no outputs; use an OutputCost, or x_ref")
-    if count and not has_y_ref and has_x_ref:
+    if count and not has_y_ref and x_ref is not None and x_ref.any():
         raise ValueError("an OutputCost tracks y_ref and not x_ref; pass y_ref=")
 
 
@@ -34,7 +34,7 @@ def _rows(name: str, given: Any, rows: int, size: int, names: Sequence[str] = ()
 def with_outputs(x_ref: Array | None, y_ref: Any, sizes: tuple[int, int, int]) -> Array:
     """The rows `[x_ref, y_ref]` that the core reads, end to end."""
     stages, nx, ny = sizes
-    check_outputs(ny, y_ref is not None, x_ref is not None and bool(x_ref.any()))
+    check_outputs(ny, y_ref is not None, x_ref)
     rows = np.zeros((stages, nx + ny))
     rows[:, :nx] = 0.0 if x_ref is None else x_ref.reshape(-1, nx)
     rows[:, nx:] = 0.0 if y_ref is None else _rows("y_ref", y_ref, stages, ny)

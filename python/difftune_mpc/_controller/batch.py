@@ -145,7 +145,7 @@ def _tracked(mpc: DiffMPC, count: int, x_ref: Any, y_ref: Any) -> Array | None:
     """The rows `[x_ref, y_ref]` of each sample."""
     stages, nx = mpc.horizon + 1, mpc.model.nx
     states = _reference("x_ref", x_ref, count, stages, nx)
-    check_outputs(mpc._outputs, y_ref is not None, states is not None and bool(states.any()))
+    check_outputs(mpc._outputs, y_ref is not None, states)
     if not mpc._outputs:
         return states
     rows = np.zeros((count, stages, nx + mpc._outputs))

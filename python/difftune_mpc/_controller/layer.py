@@ -42,7 +42,7 @@ class Layer(NamedTuple):
     def arranged(self, x0: Any, theta: Any, x_ref: Any, u_ref: Any, y_ref: Any) -> list[Any]:
         """The inputs, with labels matched and the missing ones filled in."""
         mpc, model = self.mpc, self.mpc.model
-        check_outputs(mpc._outputs, y_ref is not None, x_ref is not None)
+        check_outputs(mpc._outputs, y_ref is not None, None if x_ref is None else np.ones(1))
         tracked = y_ref if mpc._outputs else x_ref
         if tracked is None:
             tracked = np.zeros(mpc._outputs or model.nx)
