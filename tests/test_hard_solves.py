@@ -13,6 +13,7 @@ BY_IPOPT = {
     "stirred_tank": (50, 0.00374316496),
     "batch_reactor": (150, -103.173976),
     "cart_pole": (100, 104.608251),
+    # Not from IPOPT itself: the first 18 steps of a run that had IPOPT's loss after 26.
     "race_car": (18, 9.44256545),
     "chain": (25, 55.3235464),
     "arm": (1, 0.697692947),

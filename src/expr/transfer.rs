@@ -257,8 +257,11 @@ mod tests {
         for lanes in Lanes::<V>::batches(stages.clone(), sets, 15) {
             let mut slots = vec![F4::ZERO; sets * 15 * V];
             transfer.gather(isa, (&data, stride), lanes, &mut slots);
-            for &(slot, offset) in &entries {
-                assert_eq!(slots[slot * V].0[0], data[lanes.start(0).0 * stride + offset]);
+            for (stage, base) in (0..lanes.groups).map(|group| lanes.start(group)) {
+                for &(slot, offset) in &entries {
+                    let entry = |lane: usize| data[(stage + lane * lanes.step) * stride + offset];
+                    assert_eq!(slots[base + slot * V].0, [0, 1, 2, 3].map(entry));
+                }
             }
             transfer.scatter(isa, (&mut written, stride), lanes, &slots);
         }
