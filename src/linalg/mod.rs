@@ -43,6 +43,12 @@ pub fn max_abs(values: &[f64]) -> f64 {
     f64::from_bits(bits.cast_unsigned())
 }
 
+/// `max(largest, |value|)`, passing over a NaN.
+#[inline(always)]
+pub fn larger(largest: f64, value: f64) -> f64 {
+    if value.abs() > largest { value.abs() } else { largest }
+}
+
 pub fn all_finite(values: &[f64]) -> bool {
     // Only an exponent of all ones carries into the sign.
     let carries = wide(

@@ -1,7 +1,7 @@
 //! Rough sizes of the variables and rows, which make penalties and shifts independent of units.
 
 use super::{Layout, Qp};
-use crate::linalg::{F4, axpy, flat, flat_mut, wide, zeros};
+use crate::linalg::{F4, axpy, flat, flat_mut, larger, wide, zeros};
 
 /// How many steps of the dynamics pass a state's weight on to what drives it.
 const REACH: usize = 4;
@@ -135,10 +135,4 @@ fn largest(vectors: impl Iterator<Item = F4>) -> F4 {
         most = most.zip(vector, larger);
     }
     most
-}
-
-/// `max(largest, |value|)`, passing over a NaN.
-#[inline(always)]
-fn larger(largest: f64, value: f64) -> f64 {
-    if value.abs() > largest { value.abs() } else { largest }
 }

@@ -8,7 +8,7 @@
 
 use super::Workspace;
 use crate::linalg::{
-    F4, Isa, Kernel, dispatch, flat, flat_mut, least_squares, vecmat, vectors, zeros,
+    F4, Isa, Kernel, dispatch, flat, flat_mut, larger, least_squares, vecmat, vectors, zeros,
 };
 use crate::program::wraps::turns;
 use crate::qp::{Layout, RowState, same_states};
@@ -92,7 +92,6 @@ impl Predictor {
     /// The largest entry of `values`, a vector for each of the sample, relative to its size.
     #[inline(always)]
     fn size<I: Isa>(&self, isa: I, values: &[F4]) -> f64 {
-        let larger = |most: f64, v: f64| if v.abs() > most { v.abs() } else { most };
         let mut most = F4::ZERO;
         for (&value, &unit) in values.iter().zip(&self.units) {
             most = most.zip(isa.mul(value, unit), larger);
