@@ -101,6 +101,13 @@ impl Point {
         );
     }
 
+    /// Moves the plan one stage ahead. The last state and the last control are held.
+    pub fn shift(&mut self, l: Layout) {
+        self.z.copy_within(l.zv()..l.horizon * l.zv() + l.xv(), 0);
+        self.lam.copy_within(l.xv().., 0);
+        self.nu.copy_within(l.rows..l.horizon * l.rows, 0);
+    }
+
     pub fn is_finite(&self) -> bool {
         self.parts().into_iter().all(all_finite)
     }

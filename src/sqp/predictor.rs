@@ -1,36 +1,39 @@
 //! Guesses each solution of a closed loop from the ones before.
 //!
-//! A short plan keeps its shape from step to step, since its end moves along with it. So while the
-//! active set stays the same, a polynomial through the last solutions, stage by stage, is a much
-//! better guess than the shifted plan. A loop that oscillates defeats polynomials, but not a
-//! recurrence fitted to those solutions. The rule is the one that would have done best last time,
-//! on a sample of the stages.
+//! Shifting the last plan carries a transient along, but misses what changes with the plan's end.
+//! That miss keeps its shape from step to step. So while the active set stays the same, a
+//! polynomial through the last misses, stage by stage, is added to the shifted plan. A loop that
+//! oscillates defeats polynomials, but not a recurrence fitted to those misses. The rule is the one
+//! that would have done best last time, on a sample of the stages.
+
+use std::f64::consts::PI;
 
 use super::Workspace;
 use crate::linalg::{
-    F4, Isa, Kernel, dispatch, flat, flat_mut, larger, least_squares, vecmat, vectors, zeros,
+    F4, Isa, Kernel, axpy, dispatch, flat, flat_mut, larger, least_squares, vecmat, vectors, zeros,
 };
-use crate::program::wraps::turns;
-use crate::qp::{Layout, RowState, same_states};
+use crate::qp::{Layout, Point, RowState, same_states};
 
-/// The solutions that are kept, and the least to which a recurrence is fitted.
-const KEPT: usize = 12;
-const ENOUGH: usize = 5;
+/// The misses that are kept, and the least to which a recurrence is fitted.
+const KEPT: usize = 8;
+const ENOUGH: usize = 4;
 const SAMPLED_STAGES: usize = 4;
 /// Errors as shares of the tolerance: one that needs no higher order, and one that needs no fit.
 const AMPLE: f64 = 0.03;
 const SMALL: f64 = 0.3;
 
 pub struct Predictor {
-    /// A ring of solutions, from the `newest` on. So many are `known`.
-    solutions: Vec<F4>,
+    /// The last solution after its shift, if the next continues it.
+    shifted: Point,
+    has_shifted: bool,
+    /// A ring of the solutions less those, from the `newest` on. So many are `known`.
+    misses: Vec<F4>,
     newest: usize,
     known: usize,
     states: Vec<RowState>,
-    guess: Vec<F4>,
     /// Where the vectors of the sample stand in a plan, and in a stage.
     sample: Vec<[usize; 2]>,
-    /// The sample's backward differences: of order 0 (the last solution), 1, 2, ….
+    /// The sample's backward differences: of order 0 (the last miss), 1, 2, ….
     differences: Vec<F4>,
     /// What the recurrence foresaw for the sample, if one was fitted last time.
     foreseen: Vec<F4>,
@@ -47,11 +50,12 @@ impl Predictor {
         let sample: Vec<_> =
             stages.flat_map(|t| (0..l.zv()).map(move |v| [t * l.zv() + v, v])).collect();
         Self {
-            solutions: zeros(KEPT * length),
+            shifted: Point::zeros(l),
+            has_shifted: false,
+            misses: zeros(KEPT * length),
             newest: 0,
             known: 0,
             states: vec![RowState::Inactive; l.stages() * l.rows],
-            guess: zeros(length),
             differences: zeros(KEPT * sample.len()),
             foreseen: zeros(sample.len()),
             fitted: false,
@@ -63,29 +67,31 @@ impl Predictor {
 
     /// Drops the earlier solutions, when the next does not continue them.
     pub fn forget(&mut self) {
-        self.known = 0;
+        self.has_shifted = false;
+        self.states.fill(RowState::Inactive);
     }
 
     /// Takes in the solution `iterate`, and replaces it with the guess for the next step. That
     /// `shifts` if it is about one stage later.
     pub fn advance(&mut self, ws: &mut Workspace, shifts: bool) {
-        let (l, iterate) = (ws.qp.layout, &mut ws.iterate);
-        let mut continues = same_states(&self.states, &iterate.states);
-        self.states.copy_from_slice(&iterate.states);
+        let l = ws.qp.layout;
+        let mut continues = same_states(&self.states, &ws.iterate.states);
+        self.states.copy_from_slice(&ws.iterate.states);
         // One QP solves a linear problem from any point, so only the active set matters there.
         if !ws.stages.program.linear_quadratic {
             // A model that wraps its own angle makes a stage jump, which is no trend.
-            let (old, new) =
-                (flat(&self.solutions[self.newest * self.guess.len()..]), flat(&iterate.point.z));
+            let (old, new) = (flat(&self.shifted.z), flat(&ws.iterate.point.z));
             let jumps = |&i: &usize| {
-                (0..l.stages()).any(|t| turns(old[t * l.pz() + i], new[t * l.pz() + i]) != 0.0)
+                (i..new.len()).step_by(l.pz()).any(|at| (new[at] - old[at]).abs() > PI)
             };
-            continues &= self.known > 0 && !ws.stages.program.wraps.angles.iter().any(jumps);
-            self.known = if continues { KEPT.min(self.known + 1) } else { 1 };
-            dispatch(Advance(self, ws));
+            continues &= self.has_shifted && !ws.stages.program.wraps.angles.iter().any(jumps);
+            self.known = if continues { KEPT.min(self.known + 1) } else { 0 };
+            dispatch(Advance { predictor: self, ws, shifts });
+        } else if shifts && !continues {
+            ws.iterate.point.shift(l);
         }
         if shifts && !continues {
-            ws.iterate.shift(l);
+            ws.iterate.shift_states(l);
         }
     }
 
@@ -99,18 +105,22 @@ impl Predictor {
         most.0.into_iter().fold(0.0, larger)
     }
 
-    /// Takes in the plan `z`, and returns the weight of each order of difference in the guess.
+    /// Takes in the newest miss, and returns the weight of each order of difference in the next.
     #[inline(always)]
-    fn choose<I: Isa>(&mut self, isa: I, z: &[F4], tolerance: f64) -> [f64; KEPT] {
-        let n = self.sample.len();
+    fn choose<I: Isa>(&mut self, isa: I, tolerance: f64) -> [f64; KEPT] {
+        let (n, miss) = (self.sample.len(), &self.misses[self.newest * self.misses.len() / KEPT..]);
         std::mem::swap(&mut self.differences, &mut self.scratch);
         for (new, [at, _]) in self.differences.iter_mut().zip(&self.sample) {
-            *new = z[*at];
+            *new = miss[*at];
         }
         // Each new difference is the new one of the order below minus the old one of that order.
         // That of order k is the error that a polynomial of k terms would have had.
-        let (mut best, mut error) = (0, f64::INFINITY);
+        let (mut best, mut error) = (0, self.size(isa, &self.differences));
         for k in 1..self.known {
+            if error <= AMPLE * tolerance {
+                self.known = k;
+                break;
+            }
             let (below, own) = self.differences[(k - 1) * n..].split_at_mut(n);
             let old = &self.scratch[(k - 1) * n..];
             for ((own, &below), &old) in own.iter_mut().zip(&*below).zip(old) {
@@ -118,13 +128,9 @@ impl Predictor {
             }
             let own = self.size(isa, &self.differences[k * n..][..n]);
             (best, error) = if own < error { (k, own) } else { (best, error) };
-            if error <= AMPLE * tolerance {
-                self.known = k + 1;
-                break;
-            }
         }
         let known = self.known;
-        let terms = if best + 1 == known { known } else { best.max(1) };
+        let terms = if best + 1 == known { known } else { best };
         let polynomial = std::array::from_fn(|k| f64::from(k < terms));
         let was_fitted =
             std::mem::replace(&mut self.fitted, known >= ENOUGH && error > SMALL * tolerance);
@@ -139,7 +145,7 @@ impl Predictor {
         if is_better { recurrence } else { polynomial }
     }
 
-    /// The weights with which the old differences, in `scratch`, best give the new solution.
+    /// The weights with which the old differences, in `scratch`, best give the new miss.
     #[inline(always)]
     fn fit<I: Isa>(&mut self, isa: I) -> [f64; KEPT] {
         let (n, count) = (self.sample.len(), self.known - 1);
@@ -158,8 +164,8 @@ impl Predictor {
     }
 }
 
-/// The weights of the solutions, newest first, that give these of their differences.
-fn by_solution(weights: &[f64]) -> [f64; KEPT] {
+/// The weights of the misses, newest first, that give these of their differences.
+fn by_miss(weights: &[f64]) -> [f64; KEPT] {
     let mut sum = [0.0; KEPT];
     for weight in weights.iter().rev() {
         sum = std::array::from_fn(|j| sum[j] - if j > 0 { sum[j - 1] } else { -weight });
@@ -167,37 +173,52 @@ fn by_solution(weights: &[f64]) -> [f64; KEPT] {
     sum
 }
 
-struct Advance<'a>(&'a mut Predictor, &'a mut Workspace);
+struct Advance<'a> {
+    predictor: &'a mut Predictor,
+    ws: &'a mut Workspace,
+    shifts: bool,
+}
 
 impl Kernel for Advance<'_> {
     type Output = ();
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
-        let Self(p, ws) = self;
-        let (length, point) = (p.guess.len(), &mut ws.iterate.point);
+        let Self { predictor: p, ws, shifts } = self;
+        let (length, point) = (p.misses.len() / KEPT, &mut ws.iterate.point);
         p.newest = if p.newest == 0 { KEPT } else { p.newest } - 1;
-        let mut row = flat_mut(&mut p.solutions[p.newest * length..]);
-        for part in point.parts() {
-            row[..part.len()].copy_from_slice(part);
-            row = &mut row[part.len()..];
+        let mut row = flat_mut(&mut p.misses[p.newest * length..]);
+        for (new, old) in point.parts().into_iter().zip(p.shifted.parts()) {
+            for ((miss, new), old) in row.iter_mut().zip(new).zip(old) {
+                *miss = new - old;
+            }
+            row = &mut row[new.len()..];
+        }
+        if shifts {
+            point.shift(ws.qp.layout);
+        }
+        p.shifted.copy_from(point);
+        p.has_shifted = true;
+        if p.known == 0 {
+            return;
         }
         let magnitudes: &[F4] = bytemuck::cast_slice(ws.solver.scaling.magnitude());
         for (unit, [_, v]) in p.units.iter_mut().zip(&p.sample) {
             *unit = magnitudes[*v].map(f64::recip);
         }
-        let weights = p.choose(isa, &point.z, ws.tolerance);
-        let terms = weights.iter().rposition(|&weight| weight != 0.0).map_or(1, |k| k + 1);
-        let weights = by_solution(&weights[..terms]);
+        let weights = p.choose(isa, ws.tolerance);
+        let terms = weights.iter().rposition(|&weight| weight != 0.0).map_or(0, |k| k + 1);
+        let weights = by_miss(&weights[..terms]);
         let (newer, older) = weights[..terms].split_at(terms.min(KEPT - p.newest));
-        p.guess.fill(F4::ZERO);
+        let (Point { z, lam, nu }, held) =
+            (point, p.states.iter().fold(false, |any, &s| any | (s != RowState::Inactive)));
         for (weights, first) in [(newer, p.newest), (older, 0)] {
-            vecmat(isa, weights, (&p.solutions[first * length..], length), &mut p.guess);
-        }
-        let mut row = flat(&p.guess);
-        for part in point.parts_mut() {
-            part.copy_from_slice(&row[..part.len()]);
-            row = &row[part.len()..];
+            let misses = &p.misses[first * length..];
+            vecmat(isa, weights, (misses, length), z);
+            vecmat(isa, weights, (&misses[z.len()..], length), lam);
+            for (k, &weight) in weights.iter().enumerate().filter(|_| held) {
+                axpy(nu, weight, flat(&misses[k * length + z.len() + lam.len()..]));
+            }
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::{Iterate, Workspace};
 use crate::linalg::{F4, all_finite, axpy, flat, flat_mut};
 use crate::program::wraps::{opposite, turns};
-use crate::qp::{Layout, Point, RowState};
+use crate::qp::{Layout, RowState};
 
 /// A simulation evaluates all stages once for each, so it ends here.
 const LONGEST_SIMULATION: usize = 500;
@@ -138,14 +138,14 @@ impl Workspace {
 }
 
 impl Iterate {
-    /// Moves the plan one stage ahead. The last state and the last control are held.
-    pub fn shift(&mut self, l: Layout) {
-        let Point { z, lam, nu } = &mut self.point;
-        let last = (l.horizon - 1) * l.zv();
-        z.copy_within(l.zv()..last + l.zv() + l.xv(), 0);
-        lam.copy_within(l.xv().., 0);
-        nu.copy_within(l.rows..l.horizon * l.rows, 0);
+    /// Moves the active set as a shift of the point moves the multipliers.
+    pub fn shift_states(&mut self, l: Layout) {
         self.states.copy_within(l.rows..l.horizon * l.rows, 0);
+    }
+
+    pub fn shift(&mut self, l: Layout) {
+        self.point.shift(l);
+        self.shift_states(l);
     }
 
     /// Whether `x0` is nearer to the plan's second state than to its first.
