@@ -15,7 +15,7 @@ use super::plant::{Actuation, Motion};
 use super::tally::{Score, Tally};
 use crate::error::{Error, Result};
 use crate::expr::Evaluator;
-use crate::linalg::{F4, Isa, Kernel, Strided, dispatch, flat_mut, gemm, vectors, zeros};
+use crate::linalg::{F4, Isa, Kernel, Onto, Strided, dispatch, flat_mut, gemm, vectors, zeros};
 use crate::program::wraps::opposite;
 use crate::sensitivity::Sensitivity;
 
@@ -194,7 +194,7 @@ impl Kernel for Sweep<'_, '_> {
             last.copy_from_slice(u);
             u.copy_from_slice(&block.du_dtheta[b * nu * pv..][..nu * pv]);
             let gain = &block.du_dx[b * nu * inputs..];
-            gemm(isa, [nu, pv, nx], Strided::rows(gain, inputs), (s, pv), (u, pv), true);
+            gemm(isa, [nu, pv, nx], Strided::rows(gain, inputs), (s, pv), (u, pv), Onto::Itself);
             if inputs > nx {
                 gemm(
                     isa,
@@ -202,13 +202,13 @@ impl Kernel for Sweep<'_, '_> {
                     Strided::rows(&gain[nx..], inputs),
                     (last, pv),
                     (u, pv),
-                    true,
+                    Onto::Itself,
                 );
             }
             s[states * pv..].copy_from_slice(u);
             p.actuation.apply(flat_mut(&mut s[states * pv..]));
             let jacobian = Strided::rows(p.jacobian.at(b), states + nu);
-            gemm(isa, [states, pv, states + nu], jacobian, (s, pv), (next, pv), false);
+            gemm(isa, [states, pv, states + nu], jacobian, (s, pv), (next, pv), Onto::Zero);
 
             let (before, after) = (&block.before[b * states..], &block.after[b * states..]);
             for &i in p.quaternions.iter().filter(|q| opposite(q, before, after)).flatten() {

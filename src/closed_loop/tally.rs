@@ -15,7 +15,7 @@ use ndarray::Array2;
 use super::propagation::{BLOCK, Stepwise};
 use super::{Loss, Table};
 use crate::error::{Error, Result};
-use crate::linalg::{F4, Isa, Strided, all_finite, flat, gemm, vecmat, vectors, zeros};
+use crate::linalg::{F4, Isa, Onto, Strided, all_finite, flat, gemm, vecmat, vectors, zeros};
 
 const WINDOWS: usize = 32;
 /// The longest `theta` for which the Gauss-Newton matrix is formed.
@@ -160,7 +160,14 @@ impl<'a> Tally<'a> {
         if curved {
             let (read, weighted) =
                 (&self.read[b * m * pv..], &mut self.weighted[b * m * pv..][..m * pv]);
-            gemm(isa, [m, pv, m], Strided::rows(hessian, m), (read, pv), (weighted, pv), false);
+            gemm(
+                isa,
+                [m, pv, m],
+                Strided::rows(hessian, m),
+                (read, pv),
+                (weighted, pv),
+                Onto::Zero,
+            );
             weighted.iter_mut().for_each(|v| *v = isa.mul(*v, F4::splat(weight)));
         }
     }
@@ -179,7 +186,7 @@ impl<'a> Tally<'a> {
                 read,
                 (&self.weighted, pv),
                 (&mut self.curvature[4 * v * pv..], pv),
-                true,
+                Onto::Itself,
             );
         }
     }

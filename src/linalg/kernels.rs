@@ -24,15 +24,25 @@ impl<'a> Strided<'a> {
     }
 }
 
+/// What a product is added to.
+#[derive(Clone, Copy)]
+pub enum Onto<'a> {
+    Zero,
+    /// What the result holds.
+    Itself,
+    /// A matrix, and the distance between its rows.
+    Other(&'a [F4], usize),
+}
+
 /// The operands of a product, after their bounds have been checked.
 struct Product<'a> {
     depth: usize,
     a: Strided<'a>,
     b: &'a [F4],
     ldb: usize,
-    c: &'a mut [F4],
+    c: *mut F4,
     ldc: usize,
-    accumulate: bool,
+    onto: Option<(*const F4, usize)>,
 }
 
 impl Product<'_> {
@@ -44,12 +54,12 @@ impl Product<'_> {
     unsafe fn tile<I: Isa, const R: usize, const V: usize>(&mut self, isa: I, i: usize, j: usize) {
         // SAFETY: every index is at most the largest one that `gemm` checked for its operand.
         unsafe {
-            let c = self.c.as_mut_ptr().add(i * self.ldc + j);
+            let c = self.c.add(i * self.ldc + j);
             let mut sum = [[F4::ZERO; V]; R];
-            if self.accumulate {
+            if let Some((onto, ld)) = self.onto {
                 for r in 0..R {
                     for v in 0..V {
-                        sum[r][v] = *c.add(r * self.ldc + v);
+                        sum[r][v] = *onto.add((i + r) * ld + j + v);
                     }
                 }
             }
@@ -108,12 +118,14 @@ impl Product<'_> {
     ) {
         // SAFETY: as in `tile`.
         unsafe {
-            let c = self.c.as_mut_ptr().add(i * self.ldc + j);
+            let c = self.c.add(i * self.ldc + j);
             let (mut pairs, mut odd) = ([[[F4::ZERO; 2]; P]; R], [F4::ZERO; R]);
-            for r in 0..if self.accumulate { R } else { 0 } {
-                pairs[r] = *c.add(r * self.ldc).cast();
-                if ODD {
-                    odd[r] = *c.add(r * self.ldc + 2 * P);
+            if let Some((onto, ld)) = self.onto {
+                for r in 0..R {
+                    pairs[r] = *onto.add((i + r) * ld + j).cast();
+                    if ODD {
+                        odd[r] = *onto.add((i + r) * ld + j + 2 * P);
+                    }
                 }
             }
             for k in 0..self.depth {
@@ -200,7 +212,7 @@ impl Product<'_> {
     }
 }
 
-/// `C = A B`, or `C += A B`. `A` is `rows × depth`; `B` and `C` are `width` vectors wide and come
+/// `C = onto + A B`. `A` is `rows × depth`; `B` and `C` are `width` vectors wide and come
 /// with the distance between their rows.
 #[inline(always)]
 pub fn gemm<I: Isa>(
@@ -209,7 +221,7 @@ pub fn gemm<I: Isa>(
     a: Strided,
     (b, ldb): (&[F4], usize),
     (c, ldc): (&mut [F4], usize),
-    accumulate: bool,
+    onto: Onto,
 ) {
     if rows == 0 || width == 0 {
         return;
@@ -219,7 +231,16 @@ pub fn gemm<I: Isa>(
         assert!((rows - 1) * a.row + (depth - 1) * a.column < a.data.len());
         assert!((depth - 1) * ldb + width <= b.len());
     }
-    let mut product = Product { depth, a, b, ldb, c, ldc, accumulate };
+    let c = c.as_mut_ptr();
+    let onto = match onto {
+        Onto::Zero => None,
+        Onto::Itself => Some((c.cast_const(), ldc)),
+        Onto::Other(other, ld) => {
+            assert!((rows - 1) * ld + width <= other.len());
+            Some((other.as_ptr(), ld))
+        }
+    };
+    let mut product = Product { depth, a, b, ldb, c, ldc, onto };
     let whole = rows / 4 * 4;
     // SAFETY: the bands cover the rows `0..rows`, and the assertions above bound every index.
     unsafe {
@@ -243,8 +264,8 @@ pub fn vecmat<I: Isa>(isa: I, x: &[f64], (b, ldb): (&[F4], usize), y: &mut [F4])
         return;
     }
     assert!((depth - 1) * ldb + width <= b.len());
-    let a = Strided::rows(x, 0);
-    let mut product = Product { depth, a, b, ldb, c: y, ldc: 0, accumulate: true };
+    let (a, c) = (Strided::rows(x, 0), y.as_mut_ptr());
+    let mut product = Product { depth, a, b, ldb, c, ldc: 0, onto: Some((c, 0)) };
     // SAFETY: there is one row, and its `width` is checked above.
     unsafe { product.row(isa, 0, width) }
 }
@@ -292,11 +313,14 @@ mod tests {
                 let (a, b) = (random(rng, 64), random(rng, 16 * ld));
                 let start = random(rng, 16 * ld);
                 let (a, b_at) = (flat(&a), |k: usize, j: usize| flat(&b)[4 * k * ld + j]);
-                for (view, accumulate) in
-                    [(Strided::rows(a, 16), true), (Strided::transposed(a, 16), false)]
-                {
+                let other = random(rng, 16 * (ld + 1));
+                for (view, onto) in [
+                    (Strided::rows(a, 16), Onto::Itself),
+                    (Strided::transposed(a, 16), Onto::Zero),
+                    (Strided::rows(a, 16), Onto::Other(&other, ld + 1)),
+                ] {
                     let mut c = start.clone();
-                    gemm(isa, [rows, width, depth], view, (&b, ld), (&mut c, ld), accumulate);
+                    gemm(isa, [rows, width, depth], view, (&b, ld), (&mut c, ld), onto);
                     for (at, (&got, &old)) in flat(&c).iter().zip(flat(&start)).enumerate() {
                         let (i, j) = (at / (4 * ld), at % (4 * ld));
                         if i >= rows || j >= 4 * width {
@@ -305,7 +329,12 @@ mod tests {
                         }
                         let term = |k| a[i * view.row + k * view.column] * b_at(k, j);
                         let sum: f64 = (0..depth).map(term).sum();
-                        close(got, if accumulate { old + sum } else { sum });
+                        let before = match onto {
+                            Onto::Zero => 0.0,
+                            Onto::Itself => old,
+                            Onto::Other(other, ld) => flat(other)[4 * i * ld + j],
+                        };
+                        close(got, before + sum);
                     }
                 }
                 let mut y = start[..width].to_vec();

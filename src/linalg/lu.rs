@@ -1,6 +1,8 @@
 //! A small dense LU factorisation with partial pivoting, which never allocates after its making.
 
-use super::{F4, Isa, Kernel, Strided, dispatch, flat, flat_mut, gemm, vecmat, vectors, zeros};
+use super::{
+    F4, Isa, Kernel, Onto, Strided, dispatch, flat, flat_mut, gemm, vecmat, vectors, zeros,
+};
 
 /// A singular matrix gives results that are not finite.
 #[derive(Clone)]
@@ -118,7 +120,14 @@ impl Kernel for Factor<'_> {
             let (done, rest) = a.split_at_mut(end * nv);
             let (left, above) =
                 (Strided::rows(flat(&panel[end..]), 4), &done[first * nv + v + 1..]);
-            gemm(isa, [n - end, nv - v - 1, 4], left, (above, nv), (&mut rest[v + 1..], nv), true);
+            gemm(
+                isa,
+                [n - end, nv - v - 1, 4],
+                left,
+                (above, nv),
+                (&mut rest[v + 1..], nv),
+                Onto::Itself,
+            );
         }
     }
 }

@@ -6,12 +6,13 @@ mod isa;
 mod kernels;
 mod least_squares;
 mod lu;
+pub mod symmetric;
 
 pub use aligned::Aligned;
 #[cfg(test)]
 pub use isa::Portable;
 pub use isa::{F4, Isa, Kernel, dispatch, dispatch_widest, has_eight_lanes, isa_name, wide};
-pub use kernels::{Strided, gemm, matvec, vecmat};
+pub use kernels::{Onto, Strided, gemm, matvec, vecmat};
 pub use least_squares::least_squares;
 pub use lu::Lu;
 

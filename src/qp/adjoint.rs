@@ -24,7 +24,7 @@ fn squared_norm(stages: &[f64], scales: &[f64], weight: impl Fn(f64) -> f64) -> 
 impl Solver {
     /// Factors the auxiliary problem on `states`, unless the last solve has left just that.
     fn factor_active(&mut self, qp: &Qp) -> Inertia {
-        self.update_holding(qp);
+        self.update_holding();
         let rows = self.states.iter().zip(&self.holding).zip(&qp.penalty);
         self.kkt.set_rows(rows.map(|((state, &holding), &[_, quadratic])| match state {
             RowState::Inactive => (0.0, 0.0),
@@ -60,9 +60,13 @@ impl Solver {
         let regular = self.factor_active(qp) != Inertia::Singular;
         let held =
             |r: usize| self.states[r..].iter().step_by(l.rows).any(|&s| s == RowState::Active);
-        let shared = |&r: &usize| qp.pattern.kinds[r] != RowKind::ControlBound;
-        // A bound's weight stands alone on the diagonal, where it causes no rounding to refine.
-        let direct = regular && !self.kkt.is_extended() && !(0..l.rows).filter(shared).any(held);
+        let needs_refining = |&r: &usize| match qp.pattern.kinds[r] {
+            RowKind::ControlBound => false,
+            RowKind::Controls => multipliers,
+            RowKind::General => true,
+        };
+        let exact = regular && self.kkt.holds_controls_exactly();
+        let direct = exact && !(0..l.rows).filter(needs_refining).any(held);
         if direct {
             for (j, out) in out.iter_mut().enumerate() {
                 flat_mut(&mut out.z).fill(0.0);

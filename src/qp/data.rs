@@ -32,7 +32,7 @@ pub struct Qp {
     pub layout: Layout,
     pub pattern: Pattern,
     /// `(T + 1) × pz × zv`, the lower triangles of `H_t`.
-    pub h: Vec<F4>,
+    pub h: Aligned,
     /// `zv`, added to the diagonal of every `H_t`.
     pub shift: Vec<F4>,
     /// `T × px × zv`
@@ -47,7 +47,7 @@ impl Qp {
     pub fn new(l: Layout, pattern: Pattern) -> Self {
         Self {
             layout: l,
-            h: zeros(l.stages() * l.pz() * l.zv()),
+            h: zeros(l.stages() * l.pz() * l.zv()).into(),
             shift: zeros(l.zv()),
             f: zeros(l.horizon * l.px() * l.zv()).into(),
             g: vec![0.0; l.stages() * pattern.entries.len()],

@@ -46,6 +46,11 @@ impl Kkt {
         self.inertia.is_some() && self.factorisations == number
     }
 
+    /// Whether the weights of rows on controls alone have cost the factorisation no digits.
+    pub fn holds_controls_exactly(&self) -> bool {
+        !self.use_extended && !self.riccati.rounded
+    }
+
     pub fn is_extended(&self) -> bool {
         self.use_extended
     }

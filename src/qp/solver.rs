@@ -7,7 +7,7 @@
 use super::kkt::Kkt;
 use super::riccati::Inertia;
 use super::scaling::Scaling;
-use super::{Layout, Point, Qp, RowKind};
+use super::{Layout, Point, Qp};
 use crate::linalg::{all_finite, axpy, flat, flat_mut};
 
 #[derive(Clone, Copy, Debug, PartialEq, bytemuck::NoUninit)]
@@ -41,6 +41,9 @@ const REFINEMENTS: usize = 4;
 const MANY_FLIPS: usize = 8;
 /// How much worse an unrefined step may be than the last one whose error was measured.
 const MARGIN: f64 = 100.0;
+/// An active row's weight, over the cost's curvature along it. The leak shrinks with it, but where a
+/// row reads a state, rounding grows.
+const HOLD: f64 = 1e10;
 /// How much larger the penalties are when rows leak: in a second try, and in extended precision.
 const SECOND_GAIN: f64 = 1e3;
 const EXTENDED_GAIN: f64 = 1e7;
@@ -120,14 +123,10 @@ impl Solver {
         }
     }
 
-    /// Sets the weights that hold active rows. Where several variables share a row, rounding grows
-    /// with the weight while the leak shrinks with it, and these values balance the two.
-    pub(super) fn update_holding(&mut self, qp: &Qp) {
+    /// Sets the weights that hold active rows.
+    pub(super) fn update_holding(&mut self) {
         let gain = if self.kkt.is_extended() { EXTENDED_GAIN } else { self.gain };
-        let weights =
-            qp.pattern.kinds.iter().zip(&self.scaling.stiffness).map(|(kind, stiffness)| {
-                (if *kind == RowKind::Controls { 1e8 } else { 1e10 }) * gain * stiffness
-            });
+        let weights = self.scaling.stiffness.iter().map(|stiffness| HOLD * gain * stiffness);
         if !weights.clone().zip(&self.holding).all(|(new, old)| new == *old) {
             self.holding.iter_mut().zip(weights.cycle()).for_each(|(old, new)| *old = new);
         }
@@ -142,7 +141,7 @@ impl Solver {
 
     /// Sets the rows of the linear system from their states, at the end of the step so far.
     fn load_rows(&mut self, qp: &Qp, nu: &[f64]) {
-        self.update_holding(qp);
+        self.update_holding();
         let count = self.states.len();
         let [nu, change, g, holding] =
             [nu, &self.step.nu, &self.left.nu, &self.holding].map(|v| &v[..count]);
