@@ -8,6 +8,8 @@ use super::graph::Term;
 use super::{Graph, Id, Op};
 use crate::error::Result;
 
+const MANY_USERS: usize = 16;
+
 /// One term `weight · value` of a sum to be differentiated, with the weight held fixed.
 #[derive(Clone, Copy)]
 pub struct Seed {
@@ -17,9 +19,31 @@ pub struct Seed {
     pub masked: bool,
 }
 
+/// A set of nodes that gives them up in their order.
+struct Queue {
+    bits: Vec<u64>,
+    /// No word before this has a bit set.
+    first: usize,
+}
+
+impl Queue {
+    fn push(&mut self, id: Id) {
+        self.bits[id.index() / 64] |= 1 << (id.index() % 64);
+        self.first = self.first.min(id.index() / 64);
+    }
+
+    fn pop(&mut self) -> Option<Id> {
+        self.first += self.bits[self.first..].iter().position(|&word| word != 0)?;
+        let word = &mut self.bits[self.first];
+        let id = Id(64 * self.first as u32 + word.trailing_zeros());
+        *word &= *word - 1;
+        Some(id)
+    }
+}
+
 impl Graph {
     /// The derivative of the node `y = op(a, b)` by its operand number `which`.
-    fn partial(&mut self, y: Id, op: Op, [a, b, _]: [Id; 3], which: usize) -> Id {
+    pub(super) fn partial(&mut self, y: Id, op: Op, [a, b, _]: [Id; 3], which: usize) -> Id {
         let inverse = |g: &mut Self, x| g.op(Op::Div, &[Id::ONE, x]);
         let one_plus_square = |g: &mut Self, sign: f64, x| {
             let square = g.mul(x, x);
@@ -162,7 +186,8 @@ impl Graph {
         Ok(by.iter().map(|x| adjoint[x.index()].0).collect())
     }
 
-    pub(super) fn varying(&self, by: &[Id]) -> Vec<bool> {
+    /// For each node, by position: whether it reads one of these inputs.
+    pub fn varying(&self, by: &[Id]) -> Vec<bool> {
         let ports: rustc_hash::FxHashSet<_> = by.iter().filter_map(|&x| self.port(x)).collect();
         self.depends(|port| ports.contains(&port))
     }
@@ -179,17 +204,18 @@ impl Graph {
         }
         let mut rows = rustc_hash::FxHashMap::<Id, Vec<usize>>::default();
         outputs.iter().enumerate().for_each(|(i, &y)| rows.entry(y).or_default().push(i));
-        let mut tangent = vec![Id::ZERO; size];
+        let (mut tangent, mut queue) =
+            (vec![Id::ZERO; size], Queue { bits: vec![0; size.div_ceil(64)], first: 0 });
         let mut entries = Vec::new();
         for (j, &x) in by.iter().enumerate() {
             let mut reached = Vec::new();
-            let mut queue = std::collections::BTreeSet::from([x]);
-            while let Some(y) = queue.pop_first() {
-                let dy = if y == x { Id::ONE } else { self.tangent(y, &tangent) };
+            queue.push(x);
+            while let Some(y) = queue.pop() {
+                let dy = if y == x { Id::ONE } else { self.tangent(y, &tangent, &users) };
                 if dy != Id::ZERO {
                     tangent[y.index()] = dy;
                     reached.push(y);
-                    queue.extend(&users[y.index()]);
+                    users[y.index()].iter().for_each(|&user| queue.push(user));
                     entries.extend(rows.get(&y).into_iter().flatten().map(|&i| (i, j, dy)));
                 }
             }
@@ -199,7 +225,7 @@ impl Graph {
         Ok(entries)
     }
 
-    fn tangent(&mut self, y: Id, tangent: &[Id]) -> Id {
+    fn tangent(&mut self, y: Id, tangent: &[Id], users: &[Vec<Id>]) -> Id {
         let Term::Op(op, operands) = self.terms[y.index()] else { return Id::ZERO };
         if let Some([condition, yes, no]) = self.branches(op, operands) {
             return self.op(Op::Select, &[condition, tangent[yes.index()], tangent[no.index()]]);
@@ -224,6 +250,10 @@ impl Graph {
                     | Op::Atanh,
                     _,
                 ) => self.op(Op::MaskedMul, &[d, partial]),
+                // Merged with each of its users' factors, that of `d` would make many new constants.
+                _ if users[operands[which].index()].len() > MANY_USERS => {
+                    self.unmerged_mul(partial, d)
+                }
                 _ => self.mul(d, partial),
             };
             sum = self.add(sum, term);

@@ -46,6 +46,9 @@ pub(super) enum Term {
 #[derive(Clone, Default)]
 pub struct Graph {
     pub(super) terms: Vec<Term>,
+    /// For each node, the first operation that has it as its newest operand. That is mostly the only
+    /// one, and near in memory, so the map holds just the others.
+    first_users: Vec<Option<Id>>,
     known: FxHashMap<Term, Id>,
     /// The sums that must round as they are written, so that no product is fused into them.
     pub(super) literal: FxHashSet<Id>,
@@ -74,10 +77,20 @@ impl Graph {
     }
 
     fn intern(&mut self, term: Term) -> Id {
-        *self.known.entry(term).or_insert_with(|| {
+        let new = Id(self.terms.len() as u32);
+        let first = match term {
+            Term::Op(_, [a, b, c]) => Some(&mut self.first_users[a.max(b).max(c).index()]),
+            _ => None,
+        };
+        let id = match first.map(|first| *first.get_or_insert(new)) {
+            Some(id) if id == new || self.terms[id.index()] == term => id,
+            _ => *self.known.entry(term).or_insert(new),
+        };
+        if id == new {
             self.terms.push(term);
-            Id(self.terms.len() as u32 - 1)
-        })
+            self.first_users.push(None);
+        }
+        id
     }
 
     pub fn constant(&mut self, value: f64) -> Id {
@@ -246,6 +259,16 @@ impl Graph {
         self.op(Op::Mul, &[a, b])
     }
 
+    /// [`Self::mul`], but a constant `a` stays apart from any constant factor of `b`.
+    pub(super) fn unmerged_mul(&mut self, a: Id, b: Id) -> Id {
+        match (self.value(a), self.scaled(b)) {
+            (Some(factor), Some(_)) if ![0.0, 1.0].contains(&factor.abs()) => {
+                self.intern(Term::Op(Op::Mul, [a, b, Id::ZERO]))
+            }
+            _ => self.mul(a, b),
+        }
+    }
+
     pub fn neg(&mut self, a: Id) -> Id {
         self.op(Op::Neg, &[a])
     }
@@ -258,13 +281,15 @@ impl Graph {
     /// The nodes that `roots` depend on, themselves included, operands first.
     pub(super) fn needed(&self, roots: impl IntoIterator<Item = Id>) -> Vec<Id> {
         let mut seen = vec![false; self.terms.len()];
-        let mut stack: Vec<Id> = roots.into_iter().collect();
-        while let Some(id) = stack.pop() {
-            if !std::mem::replace(&mut seen[id.index()], true) {
-                stack.extend(self.operands(id));
-            }
+        roots.into_iter().for_each(|id| seen[id.index()] = true);
+        let (mut order, mut end) = (Vec::new(), seen.len());
+        while let Some(last) = seen[..end].iter().rposition(|&seen| seen) {
+            order.push(Id(last as u32));
+            self.operands(Id(last as u32)).iter().for_each(|o| seen[o.index()] = true);
+            end = last;
         }
-        (0..seen.len()).filter(|&i| seen[i]).map(|i| Id(i as u32)).collect()
+        order.reverse();
+        order
     }
 
     /// Whether a function of the inputs that `chosen` accepts may have a kink or a jump.

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -33,7 +34,9 @@ def ordered(outputs: Iterable[Scalar], first_stage: bool = False) -> list[Expr]:
             seen.add(id(node))
             stack.append((node, True))
             args = node.args[:1] if first_stage and node.op == "stagewise" else node.args
-            stack.extend([(a, False) for a in reversed(args) if isinstance(a, Expr)])
+            stack.extend(
+                [(a, False) for a in reversed(args) if isinstance(a, Expr) and id(a) not in seen]
+            )
             if len(seen) > LIMITS["operations"]:
                 raise ValueError(
                     f"a function has more operations than the limit of {LIMITS['operations']}"
@@ -56,7 +59,8 @@ def substitute(
         if not args:
             new[id(node)] = node if node.op in DATA else leaf(node)
         elif node.op != "stagewise":
-            new[id(node)] = apply(node.op, *args)
+            unchanged = all(map(operator.is_, args, node.args))
+            new[id(node)] = node if unchanged else apply(node.op, *args)
         else:
             new[id(node)] = args[0] if first_stage else stagewise(args)
     return [new.get(id(e), e) for e in outputs]

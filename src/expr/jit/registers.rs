@@ -70,8 +70,10 @@ impl Allocator {
 
     fn fresh(&mut self) -> u8 {
         let distance = |&r: &u8| self.held[r as usize].map_or(NEVER, |held| held.next_use);
-        let unpinned = (0..self.encoder.registers()).rev().filter(|r| self.pinned >> r & 1 == 0);
-        let r = unpinned.max_by_key(distance).expect("an instruction pins six registers at most");
+        let unpinned = (0..self.encoder.registers()).filter(|r| self.pinned >> r & 1 == 0);
+        let empty = unpinned.clone().find(|&r| self.held[r as usize].is_none());
+        let r = empty.or_else(|| unpinned.rev().max_by_key(distance));
+        let r = r.expect("an instruction pins six registers at most");
         self.evict(r);
         self.pinned |= 1 << r;
         r
