@@ -19,7 +19,7 @@ use crate::limits;
 const POINTS: usize = 13;
 const ADJOINTS: usize = 14;
 /// The operations of a Hessian for each operation and input that reaches it.
-const SWEEP: usize = 5;
+pub(super) const SWEEP: usize = 5;
 
 /// `(row, column, derivative)`
 pub type Entries = Vec<(usize, usize, Id)>;
@@ -60,7 +60,7 @@ impl Graph {
     }
 
     /// About how many operations the second derivatives by these `variables` take.
-    fn sweep_size(&self, order: &[Id], variables: &[Id]) -> usize {
+    pub(super) fn sweep_size(&self, order: &[Id], variables: &[Id]) -> usize {
         let mut own = vec![0u128; self.terms.len()];
         variables.iter().enumerate().for_each(|(j, w)| own[w.index()] = 1 << (j % 128));
         let (mut reach, mut size) = (own.clone(), 0);
@@ -100,7 +100,7 @@ impl Graph {
     }
 
     /// The derivatives by `w` of the Lagrangian's gradient (the lower triangle), of the points'
-    /// definitions and of the outputs, as the rows of one matrix.
+    /// definitions and of the outputs, and that gradient itself by `z`, as the rows of one matrix.
     fn local_derivatives(&mut self, seeds: &[Seed], by: &[Id], points: &[Id]) -> Result<Entries> {
         let (free, adjoints) =
             (self.inputs(POINTS, 0..points.len()), self.inputs(ADJOINTS, 0..points.len()));
@@ -116,6 +116,7 @@ impl Graph {
         let rows: Vec<Id> = gradient.iter().copied().chain(terms.iter().map(|t| t.value)).collect();
         let mut entries = self.jacobian(&rows, &w)?;
         entries.retain(|&(i, j, _)| i >= j);
+        entries.extend((0..by.len()).map(|j| (rows.len(), j, gradient[j])));
 
         let mut back = vec![None; self.terms.len()];
         free.iter().zip(points).for_each(|(free, &point)| back[free.index()] = Some(point));
@@ -141,14 +142,15 @@ impl Graph {
         (0..columns).map(&mut column).collect()
     }
 
-    /// The Jacobian of the seeds' values, and the lower triangle of their weighted Hessian, by the
-    /// inputs `by`, which begin with the `states`. `None` if plain sweeps are likely to be shorter.
+    /// The Jacobian of the seeds' values, and the lower triangle of the Hessian and the gradient (one
+    /// row) of their weighted sum, by the inputs `by`, which begin with the `states`. `None` if plain
+    /// sweeps are likely to be shorter.
     pub fn lifted_derivatives(
         &mut self,
         seeds: &[Seed],
         by: &[Id],
         states: usize,
-    ) -> Result<Option<[Entries; 2]>> {
+    ) -> Result<Option<[Entries; 3]>> {
         let outputs: Vec<Id> = seeds.iter().map(|s| s.value).collect();
         let order = self.needed(outputs.iter().copied());
         let (points, n) = (self.points(&order, &outputs, by, states), by.len());
@@ -159,7 +161,7 @@ impl Graph {
             return Ok(None);
         }
         let width = n + points.len();
-        let mut rows = vec![Vec::new(); width + points.len() + outputs.len()];
+        let mut rows = vec![Vec::new(); width + points.len() + outputs.len() + 1];
         for (i, j, id) in self.local_derivatives(seeds, by, &points)? {
             rows[i].push((j, id));
             if j < i && i < width {
@@ -180,7 +182,8 @@ impl Graph {
             hessian.push(self.combination(&terms, &curved, a + 1));
             self.check_size()?;
         }
-        Ok(Some([&d[width..], &hessian].map(|matrix| {
+        let (jacobian, gradient) = d[width..].split_at(outputs.len());
+        Ok(Some([jacobian, &hessian, gradient].map(|matrix| {
             let row = |(i, row): (usize, &Vec<Id>)| {
                 row.clone().into_iter().enumerate().map(move |(j, id)| (i, j, id))
             };
@@ -190,7 +193,7 @@ impl Graph {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use std::sync::Arc;
 
     use super::*;
@@ -215,14 +218,26 @@ mod tests {
     #[test]
     fn lifted_derivatives_are_those_of_plain_sweeps() {
         let g = &mut Graph::new();
-        let (z, weights) = (g.inputs(0, 0..7), g.inputs(0, 7..13));
+        let z = g.inputs(0, 0..7);
         let outputs = step(g, &z);
+        assert_as_plain_sweeps(g, &outputs, |g, seeds, by| g.lifted_derivatives(seeds, by, 6));
+    }
+
+    /// For six `outputs` of the first seven inputs.
+    pub fn assert_as_plain_sweeps(
+        g: &mut Graph,
+        outputs: &[Id],
+        method: fn(&mut Graph, &[Seed], &[Id]) -> Result<Option<[Entries; 3]>>,
+    ) {
+        let (z, weights) = (g.inputs(0, 0..7), g.inputs(0, 7..13));
         let seed = |(&value, &weight)| Seed { value, weight, masked: false };
         let seeds: Vec<_> = outputs.iter().zip(&weights).map(seed).collect();
-        let lifted = g.lifted_derivatives(&seeds, &z, 6).unwrap().expect("it pays here");
+        let lifted = method(g, &seeds, &z).unwrap().expect("it pays here");
         let gradient = g.gradient(&seeds, &z).unwrap();
-        let mut plain = [&outputs, &gradient].map(|rows| g.jacobian(rows, &z).unwrap());
-        plain[1].retain(|e| e.0 >= e.1);
+        let [jacobian, mut hessian] =
+            [outputs, &gradient].map(|rows| g.jacobian(rows, &z).unwrap());
+        hessian.retain(|e| e.0 >= e.1);
+        let plain = [jacobian, hessian, (0..7).map(|j| (0, j, gradient[j])).collect()];
         let point: Vec<f64> = (0..13).map(|k| f64::from(k * k).cos()).collect();
         let values = |entries: &Entries| {
             let to = |&(i, j, id): &(_, _, Id)| (id, Port { array: 0, offset: 7 * i + j });
@@ -233,7 +248,7 @@ mod tests {
         };
         for (lifted, plain) in lifted.iter().zip(&plain) {
             let (got, want) = (values(lifted), values(plain));
-            assert!(want.iter().filter(|v| **v != 0.0).count() >= 27);
+            assert!(want.iter().filter(|v| **v != 0.0).count() >= plain.len() - 1);
             got.iter().zip(&want).for_each(|(a, b)| assert!((a - b).abs() < 1e-13, "{a} {b}"));
         }
     }

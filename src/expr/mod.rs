@@ -18,7 +18,7 @@ mod transfer;
 mod trig;
 
 pub(crate) use derivative::Seed;
-pub(crate) use evaluator::Evaluator;
+pub(crate) use evaluator::{Evaluator, Source};
 pub(crate) use function::Function;
 pub(crate) use function::Node;
 pub(crate) use graph::{Graph, Id, Port};

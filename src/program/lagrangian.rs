@@ -18,6 +18,16 @@ pub fn to(array: usize, offset: usize) -> Port {
     Port { array, offset }
 }
 
+pub struct Matrices {
+    /// For `H` and `F`, as arrays 0 and 1.
+    pub outputs: Outputs,
+    /// The entries of `G`.
+    pub rows: Entries,
+    /// The residual but for its constants, as arrays 3 to 6. The Hessian has computed nearly all of
+    /// it, provided that the share of the curvature is 1.
+    pub residual: Outputs,
+}
+
 /// One stage's expressions with the inputs that they are differentiated by.
 pub struct Lagrangian {
     pub stage: Stage,
@@ -55,8 +65,12 @@ impl Lagrangian {
     }
 
     pub fn residual(&self, g: &mut Graph, l: Layout) -> Outputs {
+        self.residual_from(g, l, &self.gradient)
+    }
+
+    fn residual_from(&self, g: &mut Graph, l: Layout, gradient: &[Id]) -> Outputs {
         let mut out = vec![(self.stage.cost, to(3, 0))];
-        for (&j, &slope) in self.columns.iter().zip(&self.gradient) {
+        for (&j, &slope) in self.columns.iter().zip(gradient) {
             let lam = if j < l.nx { g.input(source::LAM, j) } else { Id::ZERO };
             out.push((g.sub(slope, lam), to(0, j)));
         }
@@ -68,15 +82,14 @@ impl Lagrangian {
         out
     }
 
-    /// The outputs for `H` and `F`, and the entries of `G`.
-    pub fn matrices(&self, g: &mut Graph, l: Layout) -> Result<(Outputs, Entries)> {
+    pub fn matrices(&self, g: &mut Graph, l: Layout) -> Result<Matrices> {
         let share = g.input(source::CURVATURE, 0);
         let mut seeds = self.seeds(g, l, share);
-        let lifted = g.lifted_derivatives(&seeds[1], &self.z, l.nx)?;
-        if lifted.is_some() {
+        let shorter = g.lifted_derivatives(&seeds[1], &self.z, l.nx)?;
+        if shorter.is_some() {
             seeds[1].clear();
         }
-        let [mut dynamics, curvature] = lifted.unwrap_or_default();
+        let [mut dynamics, curvature, slopes] = shorter.unwrap_or_default();
         let mut hessian: BTreeMap<_, _> =
             curvature.into_iter().map(|(i, j, id)| ((i, j), id)).collect();
         let mut all = g.gradient(&seeds.concat(), &self.z)?;
@@ -92,10 +105,21 @@ impl Lagrangian {
                 *sum = g.add(*sum, id);
             }
         }
+        slopes.into_iter().for_each(|(_, j, id)| all[j] = g.add(all[j], id));
+        let pairs = self.residual_from(g, l, &all[..nz]).into_iter().zip(self.residual(g, l));
+        let varying = pairs.filter(|(_, plain)| g.value(plain.0).is_none());
+        let residual = varying
+            .map(|(own, (plain, port))| {
+                (
+                    if g.value(own.0).is_some() { plain } else { own.0 },
+                    to(3 + port.array, port.offset),
+                )
+            })
+            .collect();
         let place = |array, row: usize, j: usize| to(array, row * l.pz() + self.columns[j]);
         let hessian = hessian.into_iter().map(|((i, j), id)| (id, place(0, self.columns[i], j)));
         let dynamics = dynamics.into_iter().map(|(i, j, id)| (id, place(1, i, j)));
-        Ok((hessian.chain(dynamics).collect(), rows))
+        Ok(Matrices { outputs: hessian.chain(dynamics).collect(), rows, residual })
     }
 
     /// The optimality conditions, each weighted by its part of an adjoint.

@@ -1,20 +1,63 @@
 //! The product `aᵀ ∂R/∂p` of an adjoint `a` with the derivative of the optimality conditions `R`
 //! by a set of inputs `p`: one reverse sweep over each stage, whatever the number of inputs.
+//!
+//! With weights in a cost, each condition reads only an input or two. The tapes then give the few
+//! entries of `∂R/∂p` itself, and one pass serves the adjoints of all controls.
 
-use super::Tapes;
 use super::lagrangian::{Lagrangian, to};
+use super::{Tapes, source};
 use crate::error::Result;
-use crate::expr::{Graph, Id, Port, Tape};
+use crate::expr::{Evaluator, Graph, Id, Port, Seed, Source, Tape};
+use crate::linalg::{F4, flat, flat_mut, wide, zeros};
 use crate::qp::Layout;
 
+/// The most inputs that a condition may read in a sparse `∂R/∂p`.
+const FEW: usize = 4;
+
 pub struct Mixed {
-    /// Each stage writes a term for every input that it reads.
+    /// Each stage writes so many terms, which fill whole vectors.
     pub tapes: Tapes,
     pub width: usize,
+    /// Whether they are rows in the shape of `z`, still to be multiplied by the adjoint's.
+    sparse: bool,
     /// Whether the stages `0..T` add to the same entries. They are then summed into the first.
-    pub alike: bool,
+    alike: bool,
     /// `(term, entry)`: which entry of the result each term of all stages adds to.
-    pub sums: Vec<(u32, u32)>,
+    sums: Vec<(u32, u32)>,
+}
+
+/// A value, its place among the stage's terms, and its input.
+type Terms = Vec<(Id, usize, Port)>;
+
+/// The entries of `∂R/∂p`, if only stationarity has any, and each of its conditions has few.
+fn sparse_terms(
+    g: &mut Graph,
+    l: Layout,
+    conditions: &[Seed],
+    by: &[Port],
+) -> Result<Option<Terms>> {
+    let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
+    let varies = g.varying(&inputs);
+    let column = |seed: &Seed| g.port(seed.weight).filter(|p| p.array == source::ADJOINT_Z);
+    let moved = conditions.iter().filter(|seed| varies[seed.value.index()]);
+    let moved: Option<(Vec<_>, Vec<_>)> =
+        moved.map(|s| Some((s.value, column(s)?.offset))).collect();
+    let Some((values, columns)) = moved.filter(|_| by.len() <= FEW * l.pz()) else {
+        return Ok(None);
+    };
+    let (mut counts, mut terms) = (vec![0; values.len()], Vec::new());
+    for (i, k, id) in g.jacobian(&values, &inputs)? {
+        terms.push((id, counts[i] * l.pz() + columns[i], by[k]));
+        counts[i] += 1;
+    }
+    Ok(counts.iter().all(|&count| count <= FEW).then_some(terms))
+}
+
+fn swept_terms(g: &mut Graph, conditions: &[Seed], by: &[Port]) -> Result<Terms> {
+    let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
+    let gradient = g.gradient(conditions, &inputs)?.into_iter().zip(by);
+    let terms = gradient.filter(|(id, _)| *id != Id::ZERO).enumerate();
+    Ok(terms.map(|(place, (id, &input))| (id, place, input)).collect())
 }
 
 impl Mixed {
@@ -26,28 +69,95 @@ impl Mixed {
         by: &[Port],
         entry: impl Fn(Port, usize) -> Option<usize>,
     ) -> Result<Self> {
-        let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
-        let mut terms = |stage: &Lagrangian| -> Result<Vec<(Id, Port)>> {
-            let seeds = stage.conditions(g, l, penalties);
-            let gradient = g.gradient(&seeds, &inputs)?.into_iter().zip(by.iter().copied());
-            Ok(gradient.filter(|(id, _)| *id != Id::ZERO).collect())
-        };
-        let terms = [terms(&stages[0])?, terms(&stages[1])?];
-        let width = terms[0].len().max(terms[1].len());
+        let [running, last] = stages.each_ref().map(|stage| stage.conditions(g, l, penalties));
+        let (terms, sparse) =
+            match [sparse_terms(g, l, &running, by)?, sparse_terms(g, l, &last, by)?] {
+                [Some(running), Some(last)] => ([running, last], true),
+                _ => ([swept_terms(g, &running, by)?, swept_terms(g, &last, by)?], false),
+            };
+        let width = terms.iter().flatten().map(|term| term.1 + 1).max().unwrap_or(0);
+        let width = width.next_multiple_of(4);
         super::ensure_memory(l, 2 * width)?;
         let mut sums = Vec::new();
-        let same = |t| terms[0].iter().all(|&(_, input)| entry(input, t) == entry(input, 0));
+        let same = |t| terms[0].iter().all(|&(.., input)| entry(input, t) == entry(input, 0));
         let alike = (1..l.horizon).all(same);
         for t in (0..l.stages()).filter(|t| !alike || t % l.horizon == 0) {
-            for (k, &(_, input)) in terms[usize::from(t == l.horizon)].iter().enumerate() {
-                sums.extend(entry(input, t).map(|entry| ((t * width + k) as u32, entry as u32)));
+            for &(_, place, input) in &terms[usize::from(t == l.horizon)] {
+                sums.extend(
+                    entry(input, t).map(|entry| ((t * width + place) as u32, entry as u32)),
+                );
             }
         }
         let tapes = terms.map(|terms| {
-            let outputs: Vec<_> =
-                terms.iter().enumerate().map(|(k, term)| (term.0, to(0, k))).collect();
+            let outputs: Vec<_> = terms.iter().map(|&(id, place, _)| (id, to(0, place))).collect();
             Tape::compile(g, &outputs).into()
         });
-        Ok(Self { tapes, width, alike, sums })
+        Ok(Self { tapes, width, sparse, alike, sums })
+    }
+}
+
+/// The memory for evaluating a [`Mixed`].
+pub struct MixedTerms {
+    evaluators: [Evaluator; 2],
+    /// A row to a stage: what sparse tapes wrote, and the terms.
+    slopes: Vec<F4>,
+    terms: Vec<F4>,
+    /// Whether the tapes have run at the present point.
+    current: bool,
+}
+
+impl MixedTerms {
+    pub fn new(mixed: &Mixed, horizon: usize) -> Self {
+        let evaluators = super::stages::evaluators(&mixed.tapes, horizon);
+        let terms = zeros((horizon + 1) * mixed.width / 4);
+        let mut slopes = if mixed.sparse { terms.clone() } else { Vec::new() };
+        evaluators.iter().for_each(|e| e.write_fixed(&mut [(flat_mut(&mut slopes), mixed.width)]));
+        Self { evaluators, slopes, terms, current: false }
+    }
+
+    /// Must follow every change of the point or the program's inputs.
+    pub fn invalidate(&mut self) {
+        self.current = false;
+    }
+
+    /// `z` is the adjoint's, which the `sources` hold too.
+    pub(super) fn product(
+        &mut self,
+        mixed: &Mixed,
+        l: Layout,
+        (sources, z): (&[Source], &[F4]),
+        out: &mut [f64],
+    ) {
+        let Self { evaluators, slopes, terms, current } = self;
+        if !(mixed.sparse && std::mem::replace(current, true)) {
+            let written = flat_mut(if mixed.sparse { slopes } else { terms });
+            evaluators.iter_mut().for_each(|e| e.run(sources, &mut [(written, mixed.width)]));
+        }
+        let (zv, width, mut column) = (l.zv(), mixed.width / 4, 0);
+        wide(
+            #[inline(always)]
+            || {
+                for v in 0..width {
+                    let mut total = F4::ZERO;
+                    for t in (0..l.stages()).rev() {
+                        let term = &mut terms[t * width + v];
+                        if mixed.sparse {
+                            *term = slopes[t * width + v].zip(z[t * zv + column], |a, b| a * b);
+                        }
+                        if t < l.horizon {
+                            total = total.zip(*term, |a, b| a + b);
+                        }
+                    }
+                    if mixed.alike {
+                        terms[v] = total;
+                    }
+                    column = if column + 1 == zv { 0 } else { column + 1 };
+                }
+            },
+        );
+        out.fill(0.0);
+        for &(term, entry) in &mixed.sums {
+            out[entry as usize] += flat(terms)[term as usize];
+        }
     }
 }

@@ -9,15 +9,16 @@ pub mod wraps;
 
 use std::sync::{Arc, OnceLock};
 
+pub use mixed::MixedTerms;
 pub use portable::Portable;
-pub use stages::{Culprit, MixedTerms, Stages};
+pub use stages::{Cost, Culprit, Stages};
 
 use crate::error::{Result, ensure};
 use crate::expr::{Graph, Id, Node, Op, Port, Tape};
 use crate::limits;
 use crate::problem::{Problem, Row};
 use crate::qp::{Layout, Pattern, RowKind};
-use lagrangian::{Lagrangian, Outputs, to};
+use lagrangian::{Lagrangian, Matrices, Outputs, to};
 use lower::{Entry, Lowered};
 use mixed::Mixed;
 use wraps::Wraps;
@@ -72,7 +73,7 @@ pub struct Program {
     pub wraps: Wraps,
     /// Writes `[r, c, g, cost]`.
     pub residual: Tapes,
-    /// Writes `[H, F, G]`.
+    /// Writes `[H, F, G]`, and then the same as `residual`.
     pub matrices: Tapes,
     /// Writes the soft rows' penalties, at any stage.
     pub penalties: Arc<Tape>,
@@ -169,31 +170,7 @@ impl Program {
         let edges = g.count_edges(&running.step);
         let both = [Lagrangian::new(g, l, running)?, Lagrangian::new(g, l, last)?];
 
-        let mut matrices = [both[0].matrices(g, l)?, both[1].matrices(g, l)?];
-        let derivatives: Vec<_> = matrices.iter().flat_map(|m| &m.1).collect();
-        let pattern = pattern(g, l, &both[0].stage.rows, &derivatives);
-        let holds_first = |r: usize, row: &Row| {
-            let from_start = row.stages.first().is_some_and(|span| span[0] == 0 && span[1] > 0);
-            from_start
-                && pattern.kinds[r] == RowKind::ControlBound
-                && penalties.iter().all(|p| p.0 != r)
-        };
-        let bounding: Vec<bool> =
-            problem.rows().enumerate().map(|(r, row)| holds_first(r, row)).collect();
-        let slopes = matrices[0].1.iter().filter(|e| bounding[e.0]);
-        let bounds = control_bounds(g, l, slopes.map(|e| (both[0].stage.rows[e.0], e.1, e.2)));
-        for (out, rows) in &mut matrices {
-            let position = |r, column| pattern.entries.partition_point(|&e| e < (r, column));
-            out.extend(rows.iter().map(|&(r, column, id)| (id, to(2, position(r, column)))));
-        }
-        let varies =
-            g.depends(|p| ![source::VALUES, source::TABLES, source::HAS_PREV].contains(&p.array));
-        let linear_quadratic =
-            matrices.iter().flat_map(|m| &m.0).all(|(id, _)| !varies[id.index()]) && !has_kinks;
-        let reads_prev = g.depends(|p| p.array == source::Z && (nx..states).contains(&p.offset));
-        let rate_rows =
-            (0..l.rows).filter(|&r| reads_prev[both[0].stage.rows[r].index()]).collect();
-
+        // These come first, since each of their walks takes as long as the graph is.
         let tunable = problem.parameters.iter().filter(|p| p.tune).map(|p| p.value.len()).sum();
         let tuned =
             |table: &[Entry]| table.iter().any(|e| matches!(e, Entry::Value(j) if *j < tunable));
@@ -223,6 +200,33 @@ impl Program {
                     },
             )
         })?;
+
+        let mut matrices = [both[0].matrices(g, l)?, both[1].matrices(g, l)?];
+        let derivatives: Vec<_> = matrices.iter().flat_map(|m| &m.rows).collect();
+        let pattern = pattern(g, l, &both[0].stage.rows, &derivatives);
+        let holds_first = |r: usize, row: &Row| {
+            let from_start = row.stages.first().is_some_and(|span| span[0] == 0 && span[1] > 0);
+            from_start
+                && pattern.kinds[r] == RowKind::ControlBound
+                && penalties.iter().all(|p| p.0 != r)
+        };
+        let bounding: Vec<bool> =
+            problem.rows().enumerate().map(|(r, row)| holds_first(r, row)).collect();
+        let slopes = matrices[0].rows.iter().filter(|e| bounding[e.0]);
+        let bounds = control_bounds(g, l, slopes.map(|e| (both[0].stage.rows[e.0], e.1, e.2)));
+        for Matrices { outputs, rows, .. } in &mut matrices {
+            let position = |r, column| pattern.entries.partition_point(|&e| e < (r, column));
+            outputs.extend(rows.iter().map(|&(r, column, id)| (id, to(2, position(r, column)))));
+        }
+        let varies =
+            g.depends(|p| ![source::VALUES, source::TABLES, source::HAS_PREV].contains(&p.array));
+        let linear_quadratic =
+            matrices.iter().flat_map(|m| &m.outputs).all(|(id, _)| !varies[id.index()])
+                && !has_kinks;
+        let reads_prev = g.depends(|p| p.array == source::Z && (nx..states).contains(&p.offset));
+        let rate_rows =
+            (0..l.rows).filter(|&r| reads_prev[both[0].stage.rows[r].index()]).collect();
+
         ensure_memory(
             l,
             pattern.entries.len() + tables.len() + 2 * (by_theta.width + by_reference.width),
@@ -269,7 +273,7 @@ impl Program {
                 let outputs = stage.residual(g, l);
                 Tape::compile(g, &outputs).into()
             }),
-            matrices: matrices.map(|(outputs, _)| Tape::compile(g, &outputs).into()),
+            matrices: matrices.map(|m| Tape::compile(g, &[m.outputs, m.residual].concat()).into()),
             penalties: Tape::compile(g, &penalty_outputs).into(),
             bounds: Tape::compile(g, &bounds).into(),
             by_theta,

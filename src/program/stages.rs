@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::Program;
 use super::lower::Entry;
-use super::mixed::Mixed;
+use super::mixed::{Mixed, MixedTerms};
 use super::{Tapes, source};
 use crate::error::{Result, ensure};
 use crate::expr::Evaluator;
-use crate::linalg::{axpy, flat_mut};
-use crate::qp::{Point, Qp};
+use crate::linalg::flat_mut;
+use crate::qp::{Layout, Point, Qp};
 
 /// All that the tapes read besides the point.
 struct Inputs {
@@ -51,6 +51,8 @@ pub struct Stages {
     /// Whether the matrices of a linear-quadratic problem are up to date.
     matrices_current: bool,
     costs: Vec<f64>,
+    /// Takes the residual when only the matrices are wanted.
+    unwanted: Point,
 }
 
 /// What is not finite.
@@ -62,13 +64,10 @@ pub enum Culprit {
     Derivative,
 }
 
-/// The memory for evaluating a [`Mixed`].
-pub struct MixedTerms {
-    evaluators: [Evaluator; 2],
-    terms: Vec<f64>,
-}
+/// The cost, or what is not finite, and at which stage.
+pub type Cost = std::result::Result<f64, (usize, Culprit)>;
 
-fn evaluators(tapes: &Tapes, horizon: usize) -> [Evaluator; 2] {
+pub(super) fn evaluators(tapes: &Tapes, horizon: usize) -> [Evaluator; 2] {
     [Evaluator::new(&tapes[0], 0..horizon), Evaluator::new(&tapes[1], horizon..horizon + 1)]
 }
 
@@ -81,13 +80,13 @@ fn matrix_targets(qp: &mut Qp) -> [(&mut [f64], usize); 3] {
     ]
 }
 
-impl MixedTerms {
-    pub fn new(mixed: &Mixed, horizon: usize) -> Self {
-        Self {
-            evaluators: evaluators(&mixed.tapes, horizon),
-            terms: vec![0.0; (horizon + 1) * mixed.width],
-        }
-    }
+fn residual_targets<'a>(
+    l: Layout,
+    out: &'a mut Point,
+    costs: &'a mut [f64],
+) -> [(&'a mut [f64], usize); 4] {
+    let [r, c, g] = out.parts_mut();
+    [(r, l.pz()), (c, l.px()), (g, l.rows), (costs, 1)]
 }
 
 impl Stages {
@@ -112,6 +111,7 @@ impl Stages {
             bounds: (Evaluator::new(&program.bounds, 0..1), vec![0.0; 2 * l.nu], vec![0.0; l.pz()]),
             matrices_current: false,
             costs: vec![0.0; l.stages()],
+            unwanted: Point::zeros(l),
         };
         let mut qp = Qp::new(l, program.pattern.clone());
         this.penalties.write_fixed(&mut [(qp.penalty.as_flattened_mut(), 2 * l.rows)]);
@@ -215,20 +215,27 @@ impl Stages {
         self.program.unused_rows.iter().chain(free_rate).copied()
     }
 
-    /// Evaluates the optimality conditions and returns the cost, or what is not finite, and where.
-    pub fn residual(
-        &mut self,
-        point: &Point,
-        out: &mut Point,
-    ) -> std::result::Result<f64, (usize, Culprit)> {
-        let l = self.program.layout;
+    /// Evaluates the optimality conditions.
+    pub fn residual(&mut self, point: &Point, out: &mut Point) -> Cost {
         let sources = self.inputs.sources(&self.program, point);
-        let [r, c, g] = out.parts_mut();
-        let targets = &mut [(r, l.pz()), (c, l.px()), (g, l.rows), (&mut self.costs[..], 1)];
+        let targets = &mut residual_targets(self.program.layout, out, &mut self.costs);
         for evaluator in &mut self.residual {
             evaluator.write_fixed(targets);
             evaluator.run_again(&sources, targets);
         }
+        self.checked(out)
+    }
+
+    /// [`Self::residual`] and the exact [`Self::matrices`] in one pass.
+    pub fn residual_and_matrices(&mut self, point: &Point, out: &mut Point, qp: &mut Qp) -> Cost {
+        let targets = &mut residual_targets(self.program.layout, out, &mut self.costs);
+        self.residual.iter().for_each(|evaluator| evaluator.write_fixed(targets));
+        self.run_matrices(point, 1.0, qp, Some(out));
+        self.checked(out)
+    }
+
+    fn checked(&self, out: &mut Point) -> Cost {
+        let l = self.program.layout;
         self.unused_rows().for_each(|i| out.nu[i] = -1.0);
         let cost: f64 = self.costs.iter().sum();
         if cost.is_finite() && out.is_finite() {
@@ -248,24 +255,38 @@ impl Stages {
     /// Evaluates the matrices, with this share of the curvature of the dynamics and the rows.
     /// Returns whether they may have changed.
     pub fn matrices(&mut self, point: &Point, curvature: f64, qp: &mut Qp) -> bool {
-        if self.matrices_current {
-            return false;
+        let due = !self.matrices_current;
+        if due {
+            self.run_matrices(point, curvature, qp, None);
         }
+        due
+    }
+
+    fn run_matrices(
+        &mut self,
+        point: &Point,
+        curvature: f64,
+        qp: &mut Qp,
+        out: Option<&mut Point>,
+    ) {
         let (l, count) = (qp.layout, qp.pattern.entries.len());
         self.inputs.curvature[0] = curvature;
         let sources = self.inputs.sources(&self.program, point);
+        let [h, f, g] = matrix_targets(qp);
+        let [r, c, rows, costs] =
+            residual_targets(l, out.unwrap_or(&mut self.unwanted), &mut self.costs);
+        let targets = &mut [h, f, g, r, c, rows, costs];
         for (evaluator, residual) in self.matrices.iter_mut().zip(&mut self.residual) {
             // Constant entries of G may have been cleared below for an earlier solve.
             if !self.program.rate_rows.is_empty() {
-                evaluator.write_fixed(&mut matrix_targets(qp));
+                evaluator.write_fixed(targets);
             }
-            evaluator.run_after(residual, &sources, &mut matrix_targets(qp));
+            evaluator.run_after(residual, &sources, targets);
         }
         for i in self.unused_rows() {
             qp.g[i / l.rows * count..][qp.pattern.spans[i % l.rows].clone()].fill(0.0);
         }
         self.matrices_current = self.program.linear_quadratic;
-        true
     }
 
     /// `out = aᵀ ∂R/∂p` at `point`, for the adjoint `a` and its `G z` on the exceeded rows.
@@ -284,17 +305,6 @@ impl Stages {
             (lam, l.px()),
             (nu, l.rows),
         ]);
-        for evaluator in &mut memory.evaluators {
-            evaluator.run(&sources, &mut [(&mut memory.terms, mixed.width)]);
-        }
-        out.fill(0.0);
-        let (total, stages) = memory.terms.split_at_mut(mixed.width);
-        if mixed.alike && mixed.width > 0 {
-            let later = stages.chunks_exact(mixed.width).take(l.horizon - 1);
-            later.for_each(|terms| axpy(total, 1.0, terms));
-        }
-        for &(term, entry) in &mixed.sums {
-            out[entry as usize] += memory.terms[term as usize];
-        }
+        memory.product(mixed, l, (&sources, &adjoint.z), out);
     }
 }

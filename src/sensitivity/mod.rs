@@ -35,7 +35,7 @@ pub struct Sensitivity {
     excess: Vec<f64>,
     term: Point,
     adjoints: Vec<Point>,
-    /// Whether `theta` enters the dynamics or the rows, so that the adjoints' multipliers count.
+    /// Whether `theta` or a reference enters the dynamics or the rows, so that the adjoints' multipliers count.
     multipliers: bool,
     /// `nu × nx`, where the states count the previous control if the problem reads it.
     pub du0_dx0: Vec<f64>,
@@ -83,10 +83,9 @@ impl Sensitivity {
             excess: vec![0.0; l.stages() * l.rows],
             term: Point::zeros(l),
             adjoints: vec![Point::zeros(l); l.nu],
-            multipliers: program
-                .by_theta
-                .tapes
+            multipliers: [&program.by_theta, &program.by_reference]
                 .iter()
+                .flat_map(|mixed| &mixed.tapes)
                 .any(|tape| tape.reads(source::ADJOINT_LAM) || tape.reads(source::ADJOINT_NU)),
             du0_dx0: vec![0.0; l.nu * l.nx],
             du0_dtheta: vec![0.0; l.nu * program.tunable],
@@ -100,6 +99,7 @@ impl Sensitivity {
         if self.smoothed != ws.stages.program.smoothed {
             *self = Self::new(&ws.stages.program);
         }
+        self.by_reference.iter_mut().chain([&mut self.by_theta]).for_each(MixedTerms::invalidate);
         if !(ws.linearised && hessian == Hessian::Exact) {
             ws.linearise(f64::from(hessian == Hessian::Exact));
         }

@@ -13,10 +13,9 @@ const USEFUL_RATE: f64 = 0.2;
 const EXPECTED_RATE: f64 = 0.05;
 
 impl Workspace {
-    /// Returns whether it converged. If not, the iterate and its residual are as they were,
+    /// Returns whether it converged. If not, the iterate is as it was, with its residual,
     /// unless the iterations ran out.
     pub(super) fn solve_locally(&mut self, reuse_matrices: bool) -> bool {
-        self.saved.copy_from(&self.iterate);
         let before = self.iterations;
         if self.newton(!reuse_matrices) {
             return true;
@@ -31,10 +30,11 @@ impl Workspace {
 
     fn newton(&mut self, mut fresh: bool) -> bool {
         let (mut last, mut last_fresh) = (f64::INFINITY, f64::INFINITY);
-        let reuses = !fresh;
+        let (reuses, before) = (!fresh, self.iterations);
         for step in 0..STEPS {
-            if fresh {
-                self.linearise(1.0);
+            let evaluated = if fresh { self.evaluate_exactly() } else { self.evaluate() };
+            if evaluated.is_err() {
+                return false;
             }
             self.solver.states.copy_from_slice(&self.iterate.states);
             let (qp, point, residual) = (&self.qp, &self.iterate.point, &self.residual);
@@ -45,7 +45,7 @@ impl Workspace {
             let size = if outcome == Outcome::Solved { self.step_size() } else { f64::INFINITY };
             if step == 0 {
                 self.first_step = size;
-            } else if step == 1 && reuses {
+            } else if step == 1 && reuses && last.is_finite() {
                 self.first_rate = size / last;
             }
             if fresh {
@@ -66,9 +66,12 @@ impl Workspace {
             if self.out_of_iterations() {
                 return false;
             }
+            if self.iterations == before {
+                self.saved.copy_from(&self.iterate);
+            }
             self.take_step();
             self.iterations += 1;
-            if (self.hurried && self.out_of_iterations()) || self.evaluate().is_err() {
+            if self.hurried && self.out_of_iterations() {
                 return false;
             }
             let rate = match (fresh, last.is_finite()) {

@@ -99,7 +99,9 @@ impl Workspace {
         let predicted = self.cost + slope + self.merit.rows(&self.qp, predicted_g) - start;
 
         self.merit.origin.copy_from(point);
-        self.merit.base.copy_from(&self.residual);
+        if self.warm {
+            self.merit.base.copy_from(&self.residual);
+        }
         for _ in 0..HALVINGS {
             self.iterate.point.add(alpha, &self.solver.step);
             let enough = start + ARMIJO * alpha * predicted.min(0.0) + 1e-14 * start.abs();

@@ -19,7 +19,7 @@ use std::time::Instant;
 
 use crate::error::{Result, Status};
 use crate::linalg::{flat, max_abs};
-use crate::program::{Culprit, Program, Stages};
+use crate::program::{Cost, Culprit, Program, Stages};
 use crate::qp::{self, Point, Qp, RowState};
 
 pub use predictor::Predictor;
@@ -143,6 +143,23 @@ impl Workspace {
     /// Evaluates the residual and the cost at the iterate.
     pub fn evaluate(&mut self) -> std::result::Result<(), Status> {
         let cost = self.stages.residual(&self.iterate.point, &mut self.residual);
+        self.take_cost(cost)
+    }
+
+    /// [`Self::evaluate`] and [`Self::linearise`] with all the curvature, in one pass.
+    fn evaluate_exactly(&mut self) -> std::result::Result<(), Status> {
+        let cost = self.stages.residual_and_matrices(
+            &self.iterate.point,
+            &mut self.residual,
+            &mut self.qp,
+        );
+        self.solver.invalidate();
+        self.take_cost(cost)?;
+        self.take_matrices();
+        Ok(())
+    }
+
+    fn take_cost(&mut self, cost: Cost) -> std::result::Result<(), Status> {
         self.cost = cost.map_err(|(stage, culprit)| {
             self.culprit = Some(culprit);
             Status::NotFinite { stage }
@@ -184,6 +201,10 @@ impl Workspace {
         if changed {
             self.solver.invalidate();
         }
+        self.take_matrices();
+    }
+
+    fn take_matrices(&mut self) {
         if std::mem::take(&mut self.rescale) {
             self.solver.scaling.update(&self.qp);
         }

@@ -55,7 +55,7 @@ impl Workspace {
         // Old matrices save time but cost iterations, and a guess that is likely right needs none.
         let likely_right = self.first_step <= LIKELY_RIGHT * self.tolerance;
         let reuse = !self.rescale && self.budget > FEW_ITERATIONS && !likely_right;
-        let near = newton && self.evaluate().is_ok() && self.solve_locally(reuse);
+        let near = newton && self.solve_locally(reuse);
         let status = match near {
             true => Status::Solved,
             false if self.out_of_iterations() => Status::MaxIterations,
