@@ -9,6 +9,7 @@ mod jit;
 mod lifting;
 mod listing;
 mod op;
+mod outer;
 mod root;
 mod smoothing;
 mod table;

@@ -85,7 +85,10 @@ impl Lagrangian {
     pub fn matrices(&self, g: &mut Graph, l: Layout) -> Result<Matrices> {
         let share = g.input(source::CURVATURE, 0);
         let mut seeds = self.seeds(g, l, share);
-        let shorter = g.lifted_derivatives(&seeds[1], &self.z, l.nx)?;
+        let shorter = match g.outer_derivatives(&seeds[1], &self.z)? {
+            None => g.lifted_derivatives(&seeds[1], &self.z, l.nx)?,
+            found => found,
+        };
         if shorter.is_some() {
             seeds[1].clear();
         }
