@@ -194,3 +194,23 @@ def test_a_signal_ends_a_solve_from_within():
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, former)
+
+
+@pytest.mark.parametrize(("growth", "horizon"), [(1.3, 20), (1.5, 30), (2.0, 20)])
+def test_rows_that_pin_the_controls_of_an_unstable_plan_leave_no_derivative(growth, horizon):
+    model = dm.Model.linear([[growth]], [[1, 0.5]], dt=1)
+    rows = [[0, 1, 1], [0, 1, -1], [0, -1, 1], [0, -1, -1]]
+    limits = dm.LinearConstraint(rows, np.full(4, 0.1))
+    solution = dm.DiffMPC(model, horizon, dm.TrackingCost(1, [1, 1]), [limits]).solve([3.0])
+    assert np.abs(solution.jacobian().du0_dx0).max() < 1e-7
+
+
+@pytest.mark.parametrize(("growth", "horizon"), [(1.5, 30), (2.0, 20)])
+def test_a_free_control_before_a_saturated_unstable_plan_has_its_derivative(growth, horizon):
+    model = dm.Model.linear([[growth]], [[1, 1e-5]], dt=1)
+    first = dm.ControlBounds([-0.1, -np.inf], [0.1, np.inf])
+    later = dm.ControlBounds(-0.1, 0.1, stages=list(range(1, horizon)))
+    mpc = dm.DiffMPC(model, horizon, dm.TrackingCost(1, [1, 1e3]), [first, later])
+    difference = (mpc.solve([3.001]).u0 - mpc.solve([2.999]).u0) / 0.002
+    found = mpc.solve([3.0]).jacobian().du0_dx0[:, 0]
+    np.testing.assert_allclose(found, difference, rtol=1e-6, atol=1e-7)

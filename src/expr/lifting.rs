@@ -248,7 +248,7 @@ pub(super) mod tests {
         };
         for (lifted, plain) in lifted.iter().zip(&plain) {
             let (got, want) = (values(lifted), values(plain));
-            assert!(want.iter().filter(|v| **v != 0.0).count() >= plain.len() - 1);
+            assert!(want.iter().filter(|v| **v != 0.0).count() >= plain.len().clamp(7, 27));
             got.iter().zip(&want).for_each(|(a, b)| assert!((a - b).abs() < 1e-13, "{a} {b}"));
         }
     }

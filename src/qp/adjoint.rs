@@ -5,6 +5,8 @@ use super::{Point, Qp, RowKind, RowState, Solver, same_states};
 use crate::linalg::{axpy, flat, flat_mut, max_abs};
 
 const REFINEMENTS: usize = 8;
+/// Up to this many times the guessed curvature, a held row leaks by about 1e-8 at most.
+const OUTGROWN: f64 = 100.0;
 /// The shift that stands in for curvature where a later control has none.
 const TIE_BREAK: f64 = 1e-9;
 
@@ -42,6 +44,21 @@ impl Solver {
         inertia == Inertia::Indefinite
     }
 
+    /// Whether the weight of row `r` neither causes rounding nor lets the row leak.
+    fn holds_unrefined(&self, qp: &Qp, r: usize, multipliers: bool) -> bool {
+        // The weight comes from a guess of the curvature, which a saturated unstable plan outgrows.
+        let as_guessed = |&(_, column): &(usize, usize)| {
+            self.kkt.control_curvature(column - qp.layout.px())
+                <= OUTGROWN * self.scaling.curvature[column]
+        };
+        let is_tight = || qp.pattern.entries[qp.pattern.spans[r].clone()].iter().all(as_guessed);
+        match qp.pattern.kinds[r] {
+            RowKind::ControlBound => is_tight(),
+            RowKind::Controls => !multipliers && !self.kkt.is_rounded() && is_tight(),
+            RowKind::General => false,
+        }
+    }
+
     /// Solves the auxiliary problem for a unit term on each first control, into `out`.
     /// Of their multipliers only the first costate is due, unless `multipliers` asks for all.
     /// `term` is scratch, and `out` must be as the last call left it. Returns whether they exist.
@@ -60,13 +77,9 @@ impl Solver {
         let regular = self.factor_active(qp) != Inertia::Singular;
         let held =
             |r: usize| self.states[r..].iter().step_by(l.rows).any(|&s| s == RowState::Active);
-        let needs_refining = |&r: &usize| match qp.pattern.kinds[r] {
-            RowKind::ControlBound => false,
-            RowKind::Controls => multipliers,
-            RowKind::General => true,
-        };
-        let exact = regular && self.kkt.holds_controls_exactly();
-        let direct = exact && !(0..l.rows).filter(needs_refining).any(held);
+        let needs_refining = |&r: &usize| !self.holds_unrefined(qp, r, multipliers);
+        let direct =
+            regular && !self.kkt.is_extended() && !(0..l.rows).filter(needs_refining).any(held);
         if direct {
             for (j, out) in out.iter_mut().enumerate() {
                 flat_mut(&mut out.z).fill(0.0);

@@ -46,9 +46,14 @@ impl Kkt {
         self.inertia.is_some() && self.factorisations == number
     }
 
-    /// Whether the weights of rows on controls alone have cost the factorisation no digits.
-    pub fn holds_controls_exactly(&self) -> bool {
-        !self.use_extended && !self.riccati.rounded
+    /// Whether the factorisation in `f64` has lost digits to the weight of a row on several controls.
+    pub fn is_rounded(&self) -> bool {
+        self.riccati.rounded
+    }
+
+    /// The largest curvature of the cost-to-go along control `j` that it met.
+    pub fn control_curvature(&self, j: usize) -> f64 {
+        self.riccati.curvature[j]
     }
 
     pub fn is_extended(&self) -> bool {

@@ -35,7 +35,7 @@ pub struct Sensitivity {
     excess: Vec<f64>,
     term: Point,
     adjoints: Vec<Point>,
-    /// Whether `theta` or a reference enters the dynamics or the rows, so that the adjoints' multipliers count.
+    /// Whether a mixed term reads the adjoints' multipliers, as when `theta` enters the dynamics.
     multipliers: bool,
     /// `nu × nx`, where the states count the previous control if the problem reads it.
     pub du0_dx0: Vec<f64>,
@@ -138,7 +138,12 @@ impl Sensitivity {
         let (mixed, a) = (&ws.stages.program.by_reference, &self.adjoints[j]);
         let memory =
             self.by_reference.get_or_insert_with(|| MixedTerms::new(mixed, ws.qp.layout.horizon));
-        ws.stages.mixed(&ws.iterate.point, (a, &self.excess), (mixed, memory), out);
+        ws.stages.mixed(
+            &ws.iterate.point,
+            (a, excess(ws, a, &mut self.excess)),
+            (mixed, memory),
+            out,
+        );
     }
 
     /// Pulls the `cotangent` of the plan back to the inputs, if the derivative exists.

@@ -32,7 +32,7 @@ impl Workspace {
     pub(super) fn solve_smoothed(&mut self) -> Status {
         let status = self.solve_interior();
         self.use_smoothed(false);
-        if status == Status::Solved && !(self.evaluate().is_ok() && self.solve_locally(false)) {
+        if status == Status::Solved && !self.solve_locally(false) {
             self.use_smoothed(true);
             // Newton's method makes the active rows exact, if it can.
             if self.stand_at_iterate().is_ok() && !self.solve_locally(false) {

@@ -26,7 +26,7 @@ pub struct Predictor {
     /// The last solution after its shift, if the next continues it.
     shifted: Point,
     has_shifted: bool,
-    /// A ring of the solutions less those, from the `newest` on. So many are `known`.
+    /// A ring of each solution minus the shifted one before, from the `newest` on. So many are `known`.
     misses: Vec<F4>,
     newest: usize,
     known: usize,

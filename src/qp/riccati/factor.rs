@@ -2,7 +2,7 @@
 
 use super::{Inertia, Riccati, controls};
 use crate::linalg::symmetric::{blocks, complete};
-use crate::linalg::{F4, Isa, Onto, Strided, flat, flat_mut, gemm};
+use crate::linalg::{F4, Isa, Onto, Strided, flat, flat_mut, gemm, larger};
 use crate::qp::layout::StageKernel;
 use crate::qp::{Layout, Qp, RowKind};
 
@@ -29,8 +29,8 @@ impl Sum<'_> {
         }
     }
 
-    /// Adds `Gᵀ W G` for the rows on several controls, or for the `others` and with the shift.
-    /// Returns whether it passed over any.
+    /// Adds `Gᵀ W G`, for the rows of the kind `Controls` or else for all `others` and the shift.
+    /// Returns whether a row that was left out has a weight.
     #[inline(always)]
     fn add_rows(&mut self, qp: &Qp, t: usize, weight: &[f64], others: bool) -> bool {
         if others && qp.shift[self.l.xv()].0[0] != 0.0 {
@@ -58,11 +58,14 @@ impl Sum<'_> {
 }
 
 impl Riccati {
-    /// Factors `M_uu` with the rows on several controls, which the `sum` so far lacks.
+    /// Factors `M_uu` with the rows on several controls, by rotations if it is positive without them.
     #[inline(always)]
     fn factor_controls(&mut self, l: Layout, qp: &Qp, t: usize, weight: &[f64]) -> Inertia {
         let (nu, px, pz) = (l.nu, l.px(), l.pz());
         let ldl = &mut self.ldl[t * nu * nu..][..nu * nu];
+        for (j, largest) in self.curvature[..nu].iter_mut().enumerate() {
+            *largest = larger(*largest, flat(&self.mu)[j * pz + px + j]);
+        }
         let mut sum = Sum { l, p: &mut self.p, mu: &mut self.mu };
         let lacks_rows = sum.add_rows(qp, t, weight, true);
         let inertia = controls::decompose(nu, (&flat(sum.mu)[px..], pz), ldl);
@@ -152,6 +155,7 @@ impl StageKernel for Factor<'_> {
         Sum { l, p, mu: &mut riccati.mu }.add_rows(qp, l.horizon, weight(l.horizon), true);
         complete(isa, [xv, 0], [(&[], 0); 2], p, &mut riccati.packed[l.horizon * blocks(xv)..]);
         riccati.rounded = false;
+        riccati.curvature.fill(0.0);
         let mut inertia = Inertia::Positive;
         for t in (0..l.horizon).rev() {
             riccati.pull_back(isa, l, qp, t);

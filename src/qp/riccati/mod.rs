@@ -51,6 +51,8 @@ pub struct Riccati {
     /// Whether the last factorisation had to add a row on several controls to `M`, whose own
     /// digits a large weight then drowns.
     pub rounded: bool,
+    /// For each control, the largest diagonal entry of `M_uu` before the stage's own rows.
+    pub curvature: Vec<f64>,
 }
 
 impl Riccati {
@@ -64,6 +66,7 @@ impl Riccati {
             mu: zeros(l.nu * l.zv()),
             scratch: zeros(l.zv()),
             rounded: false,
+            curvature: vec![0.0; l.nu],
         }
     }
 

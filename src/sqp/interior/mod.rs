@@ -274,7 +274,7 @@ impl Workspace {
         self.interior.origin.copy_from(&self.iterate.point);
         self.guess_active_set();
         self.rescale = true;
-        if self.evaluate().is_ok() && self.solve_locally(false) {
+        if self.solve_locally(false) {
             return true;
         }
         self.iterate.point.copy_from(&self.interior.origin);
