@@ -227,7 +227,7 @@ pub(super) mod tests {
     pub fn assert_as_plain_sweeps(
         g: &mut Graph,
         outputs: &[Id],
-        method: fn(&mut Graph, &[Seed], &[Id]) -> Result<Option<[Entries; 3]>>,
+        method: impl Fn(&mut Graph, &[Seed], &[Id]) -> Result<Option<[Entries; 3]>>,
     ) {
         let (z, weights) = (g.inputs(0, 0..7), g.inputs(0, 7..13));
         let seed = |(&value, &weight)| Seed { value, weight, masked: false };
