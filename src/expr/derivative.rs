@@ -8,6 +8,7 @@ use super::graph::Term;
 use super::{Graph, Id, Op};
 use crate::error::Result;
 
+/// A node with more users than this is taken to feed a layer of weights.
 const MANY_USERS: usize = 16;
 
 /// One term `weight · value` of a sum to be differentiated, with the weight held fixed.

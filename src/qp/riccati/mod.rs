@@ -34,7 +34,7 @@ pub enum Inertia {
 }
 
 pub struct Riccati {
-    /// Each `P_t`, packed, since a large system's solves wait for memory.
+    /// Each `P_t`, packed into about half the memory.
     packed: Vec<Block>,
     /// The present stage's, `px × xv`
     p: Aligned,
@@ -46,7 +46,7 @@ pub struct Riccati {
     pf: Aligned,
     /// The control rows of `M`, `nu × zv`
     mu: Vec<F4>,
-    /// One `z`.
+    /// One `x` for a solve, or one `u` for a row's rotations.
     scratch: Vec<F4>,
     /// Whether the last factorisation had to add a row on several controls to `M`, whose own
     /// digits a large weight then drowns.
