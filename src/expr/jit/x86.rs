@@ -24,6 +24,13 @@ pub const MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xa8)), Opcode(2, 
 pub const MUL_SUB: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xaa)), Opcode(2, 0xba));
 pub const NEG_MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xac)), Opcode(2, 0xbc));
 
+/// With eight lanes, an offset of one byte reaches this many slots around a base. Long code waits
+/// for its own bytes, so all registers that a function may change serve as bases: `rdi`, which
+/// points to slot 0, then `rax`, `rcx`, `rdx`, `rsi` and `r8` to `r11`.
+const WINDOW: u32 = 256;
+const BASES: [u8; 9] = [RDI, 0, 1, 2, 6, 8, 9, 10, 11];
+const RDI: u8 = 7;
+
 #[derive(Clone, Copy)]
 pub enum Predicate {
     Equal = 0,
@@ -38,11 +45,13 @@ pub struct Encoder {
     wide: bool,
     bytes: Vec<u8>,
     slots: usize,
+    /// The bases that the present function has set, as bits.
+    bases: u16,
 }
 
 impl Encoder {
     pub fn new(wide: bool) -> Self {
-        Self { wide, bytes: Vec::new(), slots: 0 }
+        Self { wide, bytes: Vec::new(), slots: 0, bases: 0 }
     }
 
     /// How many registers hold slots.
@@ -79,21 +88,34 @@ impl Encoder {
         }
     }
 
+    /// The register that points near `slot`, if one can.
+    fn base(&mut self, slot: u32) -> Option<u8> {
+        let window = slot.checked_add(WINDOW / 2)? / WINDOW;
+        let base = *BASES.get(window as usize).filter(|_| self.wide)?;
+        if base != RDI && self.bases >> base & 1 == 0 {
+            self.bases |= 1 << base;
+            // `lea base, [rdi + …]`
+            self.bytes.extend([0x48 | base >> 3 << 2, 0x8d, 0x80 | (base & 7) << 3 | RDI]);
+            self.bytes.extend((window * WINDOW * 64).to_le_bytes());
+        }
+        Some(base)
+    }
+
     /// `target = op(first, second)`. An instruction of one operand takes 0 as `first`.
     pub fn emit(&mut self, Opcode(map, opcode): Opcode, target: u8, first: u8, second: Operand) {
-        let number = if let Operand::Register(r) = second { r } else { 0 };
-        self.prefix(map, 1, [target, first, number]);
-        let target = (target & 7) << 3;
-        let Operand::Slot(slot) = second else {
-            return self.bytes.extend([opcode, 0xc0 | target | number & 7]);
+        let (mode, number) = match second {
+            Operand::Register(r) => (0xc0, r),
+            Operand::Slot(slot) => self.base(slot).map_or((0x80, RDI), |base| (0x40, base)),
         };
-        self.slots = self.slots.max(slot as usize + 1);
-        // `rdi` plus an offset: in slots if that fits a byte, and else in bytes.
-        if self.wide && slot < 128 {
-            self.bytes.extend([opcode, 0x47 | target, slot as u8]);
-        } else {
-            self.bytes.extend([opcode, 0x87 | target]);
-            self.bytes.extend(slot.wrapping_mul(32 << u8::from(self.wide)).to_le_bytes());
+        self.prefix(map, 1, [target, first, number]);
+        self.bytes.extend([opcode, mode | (target & 7) << 3 | number & 7]);
+        if let Operand::Slot(slot) = second {
+            self.slots = self.slots.max(slot as usize + 1);
+            // The offset: a signed byte of slots from a base, or else the bytes from `rdi`.
+            match mode {
+                0x40 => self.bytes.push(slot as u8),
+                _ => self.bytes.extend(slot.wrapping_mul(32 << u8::from(self.wide)).to_le_bytes()),
+            }
         }
     }
 
@@ -111,5 +133,6 @@ impl Encoder {
     /// `vzeroupper; ret`
     pub fn ret(&mut self) {
         self.bytes.extend([0xc5, 0xf8, 0x77, 0xc3]);
+        self.bases = 0;
     }
 }
