@@ -49,7 +49,17 @@ impl<const V: usize> Lanes<V> {
     #[inline(always)]
     fn each<T: Copy>(self, items: &[T], groups: usize, work: impl Fn(T, (usize, usize))) {
         if items.len() > groups {
-            for start in (0..groups).map(|group| self.start(group)) {
+            // The groups of a set share the cache lines of its slots, so they go together.
+            let whole = groups / V * V;
+            for first in (0..whole).step_by(V) {
+                let starts: [_; V] = std::array::from_fn(|v| self.start(first + v));
+                for &item in items {
+                    for start in starts {
+                        work(item, start);
+                    }
+                }
+            }
+            for start in (whole..groups).map(|group| self.start(group)) {
                 for &item in items {
                     work(item, start);
                 }
