@@ -15,7 +15,9 @@ use super::plant::{Actuation, Motion};
 use super::tally::{Score, Tally};
 use crate::error::{Error, Result};
 use crate::expr::Evaluator;
-use crate::linalg::{F4, Isa, Kernel, Onto, Strided, dispatch, flat_mut, gemm, vectors, zeros};
+use crate::linalg::{
+    F4, Isa, Kernel, Onto, Strided, dispatch, flat_mut, gemm, larger, vectors, zeros,
+};
 use crate::program::wraps::opposite;
 use crate::sensitivity::Sensitivity;
 
@@ -137,7 +139,7 @@ impl<'a> Propagation<'a> {
             for (j, row) in sensitivity.du0_dtheta.chunks(self.count).enumerate() {
                 set_row(flat_mut(&mut block.du_dtheta[(b * nu + j) * pv..]), 0, row);
                 for (largest, value) in self.influence.iter_mut().zip(row) {
-                    *largest = if value.abs() > *largest { value.abs() } else { *largest };
+                    *largest = larger(*largest, *value);
                 }
             }
         }

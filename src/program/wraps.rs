@@ -4,7 +4,7 @@
 //! They are found by trying the cost and the model at a few points. So that works for any cost,
 //! for a model alone, and for a saved controller, whose file does not list them.
 
-use std::f64::consts::TAU;
+use std::f64::consts::{PI, TAU};
 
 use crate::expr::{Function, Node, Op};
 use crate::linalg::max_abs;
@@ -16,9 +16,14 @@ pub struct Wraps {
     pub quaternions: Vec<[usize; 4]>,
 }
 
+/// Whether a whole turn would bring two angles nearer.
+pub fn far_apart(a: f64, b: f64) -> bool {
+    (a - b).abs() > PI
+}
+
 /// The whole turns that bring the angle `from` nearest to `to`.
 pub fn turns(from: f64, to: f64) -> f64 {
-    TAU * ((to - from) / TAU).round()
+    if far_apart(from, to) { TAU * ((to - from) / TAU).round() } else { 0.0 }
 }
 
 /// Whether the entries `q` of `a` and of `b` are about unit quaternions, and of opposite sign.

@@ -6,12 +6,12 @@
 //! oscillates defeats polynomials, but not a recurrence fitted to those misses. The rule is the one
 //! that would have done best last time, on a sample of the stages.
 
-use std::f64::consts::PI;
-
 use super::Workspace;
 use crate::linalg::{
-    F4, Isa, Kernel, axpy, dispatch, flat, flat_mut, larger, least_squares, vecmat, vectors, zeros,
+    F4, Isa, Kernel, axpy, dispatch, flat, flat_mut, larger, least_squares, vecmat, vectors, wide,
+    zeros,
 };
+use crate::program::wraps::far_apart;
 use crate::qp::{Layout, Point, RowState, same_states};
 
 /// The misses that are kept, and the least to which a recurrence is fitted.
@@ -78,21 +78,46 @@ impl Predictor {
         let mut continues = same_states(&self.states, &ws.iterate.states);
         self.states.copy_from_slice(&ws.iterate.states);
         // One QP solves a linear problem from any point, so only the active set matters there.
-        if !ws.stages.program.linear_quadratic {
-            // A model that wraps its own angle makes a stage jump, which is no trend.
+        let extrapolates = !ws.stages.program.linear_quadratic;
+        if extrapolates {
             let (old, new) = (flat(&self.shifted.z), flat(&ws.iterate.point.z));
-            let jumps = |&i: &usize| {
-                (i..new.len()).step_by(l.pz()).any(|at| (new[at] - old[at]).abs() > PI)
-            };
+            // A model that wraps its own angle makes a stage jump, which is no trend.
+            let jumps =
+                |&i: &usize| (i..new.len()).step_by(l.pz()).any(|at| far_apart(old[at], new[at]));
             continues &= self.has_shifted && !ws.stages.program.wraps.angles.iter().any(jumps);
             self.known = if continues { KEPT.min(self.known + 1) } else { 0 };
-            dispatch(Advance { predictor: self, ws, shifts });
-        } else if shifts && !continues {
+            self.add_miss(&ws.iterate.point);
+        }
+        if shifts && (extrapolates || !continues) {
             ws.iterate.point.shift(l);
         }
         if shifts && !continues {
             ws.iterate.shift_states(l);
         }
+        if extrapolates {
+            self.shifted.copy_from(&ws.iterate.point);
+            self.has_shifted = true;
+        }
+        if self.known > 0 {
+            dispatch(Extrapolate { predictor: self, ws });
+        }
+    }
+
+    fn add_miss(&mut self, solution: &Point) {
+        self.newest = if self.newest == 0 { KEPT } else { self.newest } - 1;
+        let first = self.newest * self.misses.len() / KEPT;
+        wide(
+            #[inline(always)]
+            || {
+                let mut row = flat_mut(&mut self.misses[first..]);
+                for (new, old) in solution.parts().into_iter().zip(self.shifted.parts()) {
+                    for ((miss, new), old) in row.iter_mut().zip(new).zip(old) {
+                        *miss = new - old;
+                    }
+                    row = &mut row[new.len()..];
+                }
+            },
+        );
     }
 
     /// The largest entry of `values`, a vector for each of the sample, relative to its size.
@@ -173,35 +198,19 @@ fn by_miss(weights: &[f64]) -> [f64; KEPT] {
     sum
 }
 
-struct Advance<'a> {
+/// Adds the foreseen miss to the shifted plan.
+struct Extrapolate<'a> {
     predictor: &'a mut Predictor,
     ws: &'a mut Workspace,
-    shifts: bool,
 }
 
-impl Kernel for Advance<'_> {
+impl Kernel for Extrapolate<'_> {
     type Output = ();
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
-        let Self { predictor: p, ws, shifts } = self;
+        let Self { predictor: p, ws } = self;
         let (length, point) = (p.misses.len() / KEPT, &mut ws.iterate.point);
-        p.newest = if p.newest == 0 { KEPT } else { p.newest } - 1;
-        let mut row = flat_mut(&mut p.misses[p.newest * length..]);
-        for (new, old) in point.parts().into_iter().zip(p.shifted.parts()) {
-            for ((miss, new), old) in row.iter_mut().zip(new).zip(old) {
-                *miss = new - old;
-            }
-            row = &mut row[new.len()..];
-        }
-        if shifts {
-            point.shift(ws.qp.layout);
-        }
-        p.shifted.copy_from(point);
-        p.has_shifted = true;
-        if p.known == 0 {
-            return;
-        }
         let magnitudes: &[F4] = bytemuck::cast_slice(ws.solver.scaling.magnitude());
         for (unit, [_, v]) in p.units.iter_mut().zip(&p.sample) {
             *unit = magnitudes[*v].map(f64::recip);
