@@ -4,6 +4,8 @@
 //! With weights in a cost, each condition reads only an input or two. The tapes then give the few
 //! entries of `∂R/∂p` itself, and one pass serves the adjoints of all controls.
 
+use std::ops::{Add, Mul};
+
 use super::lagrangian::{Lagrangian, to};
 use super::{Tapes, source};
 use crate::error::Result;
@@ -29,35 +31,56 @@ pub struct Mixed {
 /// A value, its place among the stage's terms, and its input.
 type Terms = Vec<(Id, usize, Port)>;
 
+/// The inputs `p`, as ports and as nodes.
+type Inputs<'a> = (&'a [Port], &'a [Id]);
+
 /// The entries of `∂R/∂p`, if only stationarity has any, and each of its conditions has few.
 fn sparse_terms(
     g: &mut Graph,
     l: Layout,
     conditions: &[Seed],
-    by: &[Port],
+    (by, inputs): Inputs,
 ) -> Result<Option<Terms>> {
-    let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
-    let varies = g.varying(&inputs);
+    if by.len() > FEW * l.pz() {
+        return Ok(None);
+    }
+    let varies = g.varying(inputs);
     let column = |seed: &Seed| g.port(seed.weight).filter(|p| p.array == source::ADJOINT_Z);
     let moved = conditions.iter().filter(|seed| varies[seed.value.index()]);
     let moved: Option<(Vec<_>, Vec<_>)> =
         moved.map(|s| Some((s.value, column(s)?.offset))).collect();
-    let Some((values, columns)) = moved.filter(|_| by.len() <= FEW * l.pz()) else {
-        return Ok(None);
-    };
+    let Some((values, columns)) = moved else { return Ok(None) };
     let (mut counts, mut terms) = (vec![0; values.len()], Vec::new());
-    for (i, k, id) in g.jacobian(&values, &inputs)? {
+    for (i, k, id) in g.jacobian(&values, inputs)? {
         terms.push((id, counts[i] * l.pz() + columns[i], by[k]));
         counts[i] += 1;
     }
     Ok(counts.iter().all(|&count| count <= FEW).then_some(terms))
 }
 
-fn swept_terms(g: &mut Graph, conditions: &[Seed], by: &[Port]) -> Result<Terms> {
-    let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
-    let gradient = g.gradient(conditions, &inputs)?.into_iter().zip(by);
+fn swept_terms(g: &mut Graph, conditions: &[Seed], (by, inputs): Inputs) -> Result<Terms> {
+    let gradient = g.gradient(conditions, inputs)?.into_iter().zip(by);
     let terms = gradient.filter(|(id, _)| *id != Id::ZERO).enumerate();
     Ok(terms.map(|(place, (id, &input))| (id, place, input)).collect())
+}
+
+/// The terms of a running stage and of the last, and whether they are sparse.
+fn terms(
+    g: &mut Graph,
+    l: Layout,
+    [running, last]: [&[Seed]; 2],
+    by: &[Port],
+) -> Result<([Terms; 2], bool)> {
+    let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
+    let by = (by, &inputs[..]);
+    // Sparse terms can take more memory, which must not refuse a problem.
+    if super::ensure_memory(l, (4 * FEW + l.rows) * l.pz()).is_ok()
+        && let Some(running) = sparse_terms(g, l, running, by)?
+        && let Some(last) = sparse_terms(g, l, last, by)?
+    {
+        return Ok(([running, last], true));
+    }
+    Ok(([swept_terms(g, running, by)?, swept_terms(g, last, by)?], false))
 }
 
 impl Mixed {
@@ -70,11 +93,7 @@ impl Mixed {
         entry: impl Fn(Port, usize) -> Option<usize>,
     ) -> Result<Self> {
         let [running, last] = stages.each_ref().map(|stage| stage.conditions(g, l, penalties));
-        let (terms, sparse) =
-            match [sparse_terms(g, l, &running, by)?, sparse_terms(g, l, &last, by)?] {
-                [Some(running), Some(last)] => ([running, last], true),
-                _ => ([swept_terms(g, &running, by)?, swept_terms(g, &last, by)?], false),
-            };
+        let (terms, sparse) = terms(g, l, [&running, &last], by)?;
         let width = terms.iter().flatten().map(|term| term.1 + 1).max().unwrap_or(0);
         let width = width.next_multiple_of(4);
         super::ensure_memory(l, 2 * width)?;
@@ -94,6 +113,15 @@ impl Mixed {
         });
         Ok(Self { tapes, width, sparse, alike, sums })
     }
+}
+
+#[inline(always)]
+fn sum(vectors: impl Iterator<Item = F4>) -> F4 {
+    let mut total = F4::ZERO;
+    for vector in vectors {
+        total = total.zip(vector, f64::add);
+    }
+    total
 }
 
 /// The memory for evaluating a [`Mixed`].
@@ -133,25 +161,25 @@ impl MixedTerms {
             let written = flat_mut(if mixed.sparse { slopes } else { terms });
             evaluators.iter_mut().for_each(|e| e.run(sources, &mut [(written, mixed.width)]));
         }
-        let (zv, width, mut column) = (l.zv(), mixed.width / 4, 0);
+        let (zv, width) = (l.zv(), mixed.width / 4);
         wide(
             #[inline(always)]
             || {
-                for v in 0..width {
-                    let mut total = F4::ZERO;
-                    for t in (0..l.stages()).rev() {
-                        let term = &mut terms[t * width + v];
-                        if mixed.sparse {
-                            *term = slopes[t * width + v].zip(z[t * zv + column], |a, b| a * b);
+                for (v, column) in (0..width).zip((0..zv).cycle()) {
+                    let product =
+                        |t: usize| slopes[t * width + v].zip(z[t * zv + column], f64::mul);
+                    let stages = (0..l.horizon).rev();
+                    match (mixed.sparse, mixed.alike) {
+                        (true, true) => {
+                            terms[v] = sum(stages.map(product));
+                            terms[l.horizon * width + v] = product(l.horizon);
                         }
-                        if t < l.horizon {
-                            total = total.zip(*term, |a, b| a + b);
+                        (true, false) => {
+                            (0..l.stages()).for_each(|t| terms[t * width + v] = product(t));
                         }
+                        (false, true) => terms[v] = sum(stages.map(|t| terms[t * width + v])),
+                        (false, false) => {}
                     }
-                    if mixed.alike {
-                        terms[v] = total;
-                    }
-                    column = if column + 1 == zv { 0 } else { column + 1 };
                 }
             },
         );
