@@ -19,7 +19,7 @@ from .reference import (
     quadrotor_state,
 )
 from .result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
-from .sampled_plant import SampledPlant, noise_alone
+from .sampled_plant import noise_alone
 from .simulation import replay, rollout
 from .simulator import Simulator
 from .specs import (
@@ -50,7 +50,6 @@ __all__ = [
     "Range",
     "Response",
     "Rollout",
-    "SampledPlant",
     "SampledTask",
     "Simulator",
     "Source",

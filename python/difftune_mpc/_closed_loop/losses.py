@@ -15,12 +15,19 @@ from .._support import check
 from .._tracing import flatten, freeze, symbolic, symbols, trace
 
 
+class TracedLoss(NamedTuple):
+    """The JSON of a step's loss and squared error, and the states that the RMSE covers."""
+
+    function: str
+    states: list[int]
+
+
 class _Base:
     _output: Any = None
 
     def __init__(self, states: Any, angles: Any, quaternions: Any) -> None:
         self._states, self._angles, self._quaternions = states, angles, quaternions
-        self._traced: dict[Any, str] = {}
+        self._traced: dict[Any, TracedLoss] = {}
 
     def _chosen(self, model: Model) -> list[int]:
         chosen = check.indices(
@@ -50,12 +57,13 @@ class _Base:
             raise ValueError(f"the loss has {len(error)} outputs, but y_ref has {outputs}")
         return error
 
-    def _function(self, model: Model, outputs: int) -> str:
-        """The JSON of a step's loss and squared tracking error."""
-        if (key := (model.state_names, model.nu, outputs)) not in self._traced:
+    def _for(self, model: Model, outputs: int) -> TracedLoss:
+        # An old pickle has plain text here, under keys of another form.
+        if (key := (model.state_names, (model.nu, outputs))) not in self._traced:
             error = self._error(model, outputs)
             both = [self._step_loss(model, squared := error @ error), squared]
-            self._traced[key] = json.dumps(flatten("the loss", freeze(both), {}))
+            function = json.dumps(flatten("the loss", freeze(both), {}))
+            self._traced[key] = TracedLoss(function, self._chosen(model))
         return self._traced[key]
 
 
@@ -107,13 +115,6 @@ class Loss(_Base):
         return trace("the loss fn(x, u, x_ref, u_ref)", self._fn, *stage_symbols(model), size=1)[0]
 
 
-class TracedLoss(NamedTuple):
-    """The JSON of a step's loss and squared error, and the states that the RMSE covers."""
-
-    function: str
-    states: list[int]
-
-
 class _OfTheCost(TrackingLoss):
     """The default loss for an `OutputCost`."""
 
@@ -133,4 +134,4 @@ def traced_loss(loss: Any, mpc: DiffMPC, has_x_ref: bool) -> TracedLoss:
         raise ValueError("the loss is on states, but the task has no x_ref; pass one, or output=")
     if loss is None:
         loss = _OfTheCost(mpc) if outputs else TrackingLoss()
-    return TracedLoss(loss._function(model, outputs), loss._chosen(model))
+    return loss._for(model, outputs)

@@ -161,10 +161,8 @@ class Plant:
         """
         from scipy.stats import qmc
 
-        n, rng = (
-            check.integer("n", n, limit="samples"),
-            np.random.default_rng(check.integer("seed", seed, least=0)),
-        )
+        n = check.integer("n", n, limit="samples")
+        rng = np.random.default_rng(check.integer("seed", seed, least=0))
         with warnings.catch_warnings():
             # Sobol's points are even only in powers of two. Their ranks are so in any number.
             warnings.filterwarnings("ignore", "The balance properties")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +38,7 @@ class SampledPlant(NamedTuple):
     kick: Array = NOTHING
 
     def is_noisy(self) -> bool:
-        return bool(
-            np.count_nonzero(self.process_noise) or np.count_nonzero(self.measurement_noise)
-        )
+        return any(self.process_noise.tolist()) or any(self.measurement_noise.tolist())
 
     def noise(self, steps: int, seed: int) -> list[Array]:
         if not self.is_noisy():
@@ -80,14 +78,18 @@ def true_rows(plant: Plant, model: Model, task: SampledTask) -> dict[Parameter, 
     }
 
 
+@cache
+def _neutral(nx: int, nu: int) -> tuple[Array, Array, Array]:
+    """The gains, the noise and the parameters of a bare model."""
+    return np.ones(nu), np.zeros(nx), np.zeros((0, 0))
+
+
 def sample_plant(given: Plant | Model | None, model: Model, task: SampledTask) -> SampledPlant:
     if given is None:
         # A short run takes less time than the checks below.
-        ones, quiet, sizes = np.ones(model.nu), np.zeros(model.nx), (model.nx, model.nu, 0)
+        (ones, quiet, none), sizes = _neutral(model.nx, model.nu), (model.nx, model.nu, 0)
         step, start = plain_step(model, task.period), task.start_of_actuators().copy()
-        return SampledPlant(
-            step, sizes, 0, ones, ones, NOTHING, start, np.zeros((0, 0)), quiet, quiet
-        )
+        return SampledPlant(step, sizes, 0, ones, ones, NOTHING, start, none, quiet, quiet)
     plant = given if isinstance(given, Plant) else Plant(given)
     if count_ranges(plant):
         raise ValueError(

@@ -20,9 +20,9 @@ from .task import Task
 from .trials import job_for
 
 
-def _rollout(job: Job, gradient: bool, hessian: str) -> Rollout:
+def _rollout(job: Job, gradient: bool, hessian: str, **changes: Any) -> Rollout:
     hessian = checked_hessian(hessian)
-    job = job._replace(hessian=hessian if gradient else None)
+    job = job._replace(hessian=hessian if gradient else None, **changes)
     fields = run(job)
     if fields["_failure"]:
         raise fields["_failure"]
@@ -50,8 +50,9 @@ def rollout(
     """
     seed = check.integer("seed", seed, least=0)
     mpc, limits = unwrapped(mpc)
-    job = job_for(mpc, task, loss, plant, like)._replace(seed=seed, limits=limits)
-    return _rollout(job, limits is None if gradient is ... else bool(gradient), hessian)
+    job = job_for(mpc, task, loss, plant, like)
+    gradient = limits is None if gradient is ... else bool(gradient)
+    return _rollout(job, gradient, hessian, seed=seed, limits=limits)
 
 
 def replay(
@@ -74,7 +75,7 @@ def replay(
     job = job_for(mpc, task, loss, like)
     states = _logged("x", x, mpc.model.state_names, task.steps, task.steps + 1)
     controls = _logged("u", u, mpc.model.control_names, task.steps, task.steps)
-    return _rollout(job._replace(log=(states, states, controls)), gradient, hessian)
+    return _rollout(job, gradient, hessian, log=(states, states, controls))
 
 
 def _logged(name: str, given: ArrayLike, names: Sequence[str], steps: int, rows: int) -> Array:

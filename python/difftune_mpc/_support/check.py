@@ -64,6 +64,10 @@ def as_vector(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def vector(name: str, value: Any, size: int | None = None) -> Array:
+    # With cold caches, the general checks take as long as ten steps of a small controller.
+    plain = type(value) is np.ndarray and value.shape == (size,) and value.dtype.char == "d"
+    if plain and size and value.dtype.isnative and all(map(math.isfinite, value.tolist())):
+        return value.copy()
     given = finite(name, value)
     array = as_vector(given)
     if array.ndim != 1 or array.size == 0 or size not in (None, array.size):
@@ -74,7 +78,7 @@ def vector(name: str, value: Any, size: int | None = None) -> Array:
 
 def integer(name: str, value: Any, least: int = 1, limit: str | None = None) -> int:
     """A whole number, at most the named one of the `LIMITS`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {reprlib.repr(value)}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
