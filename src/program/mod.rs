@@ -3,6 +3,7 @@
 mod lagrangian;
 mod lower;
 mod mixed;
+mod pattern;
 mod portable;
 mod stages;
 pub mod wraps;
@@ -82,25 +83,6 @@ pub struct Program {
     pub by_theta: Mixed,
     /// By the rows of `x_ref`, then those of `u_ref`.
     pub by_reference: Mixed,
-}
-
-fn pattern(graph: &Graph, l: Layout, rows: &[Id], derivatives: &[&(usize, usize, Id)]) -> Pattern {
-    let mut entries: Vec<_> = derivatives.iter().map(|d| (d.0, d.1)).collect();
-    entries.sort_unstable();
-    entries.dedup();
-    let span = |r| entries.partition_point(|e| e.0 < r)..entries.partition_point(|e| e.0 <= r);
-    let spans: Vec<_> = (0..rows.len()).map(span).collect();
-    let kind = |n: usize| if n == 1 { RowKind::ControlBound } else { RowKind::Controls };
-    let mut kinds: Vec<_> = spans.iter().map(|span| kind(span.len())).collect();
-    let varies = graph.depends(|port| port.array == source::Z);
-    let mut bounds: Vec<_> = spans.iter().map(|span| span.len() == 1).collect();
-    for &&(r, column, id) in derivatives {
-        bounds[r] &= !varies[id.index()];
-        if column < l.px() || varies[id.index()] {
-            kinds[r] = RowKind::General;
-        }
-    }
-    Pattern { entries, spans, kinds, bounds }
 }
 
 /// The tightest bounds that rows `(value, column, slope)` put on each control.
@@ -202,8 +184,7 @@ impl Program {
         })?;
 
         let mut matrices = [both[0].matrices(g, l)?, both[1].matrices(g, l)?];
-        let derivatives: Vec<_> = matrices.iter().flat_map(|m| &m.rows).collect();
-        let pattern = pattern(g, l, &both[0].stage.rows, &derivatives);
+        let pattern = pattern::of(g, l, &matrices);
         let holds_first = |r: usize, row: &Row| {
             let from_start = row.stages.first().is_some_and(|span| span[0] == 0 && span[1] > 0);
             from_start

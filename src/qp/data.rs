@@ -16,7 +16,7 @@ pub enum RowKind {
     General,
 }
 
-/// The entries of `G` that can be nonzero, the same at every stage.
+/// The entries of `G` and `F` that can be nonzero, the same at every stage.
 #[derive(Clone, Debug, Default)]
 pub struct Pattern {
     /// `(row, column in the padded z)`, sorted.
@@ -26,6 +26,8 @@ pub struct Pattern {
     pub kinds: Vec<RowKind>,
     /// For each row, whether it is affine in one state or control.
     pub bounds: Vec<bool>,
+    /// For each vector of `z`, the runs of rows of `F` that read it. `None` if most do.
+    pub readers: Option<Vec<Vec<Range<usize>>>>,
 }
 
 pub struct Qp {

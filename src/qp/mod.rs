@@ -17,6 +17,8 @@ mod certificate;
 mod data;
 #[cfg(all(test, feature = "dense"))]
 mod dense;
+#[cfg(test)]
+mod example;
 mod extended;
 mod far;
 mod kkt;

@@ -1,0 +1,45 @@
+//! Which entries of the QP's matrices can be nonzero.
+
+use std::ops::Range;
+
+use super::lagrangian::Matrices;
+use super::source;
+use crate::expr::Graph;
+use crate::qp::{Layout, Pattern, RowKind};
+
+/// The share of `F` up to which skipping its zeros pays. Each run counts as one more row.
+const SPARSE: f64 = 0.8;
+
+fn readers(l: Layout, matrices: &Matrices) -> Option<Vec<Vec<Range<usize>>>> {
+    let mut read = vec![false; l.nx * l.zv()];
+    let dynamics = matrices.outputs.iter().filter(|(_, port)| port.array == 1);
+    dynamics.for_each(|(_, port)| read[port.offset / 4] = true);
+    let runs = |v: usize| -> Vec<_> {
+        let rows: Vec<_> = (0..l.nx).filter(|k| read[k * l.zv() + v]).collect();
+        rows.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()).collect()
+    };
+    let readers: Vec<_> = (0..l.zv()).map(runs).collect();
+    let work: usize = readers.iter().flatten().map(|run| run.len() + 1).sum();
+    (work as f64 <= SPARSE * read.len() as f64).then_some(readers)
+}
+
+/// From the `matrices` of a running stage and of the last.
+pub fn of(graph: &Graph, l: Layout, matrices: &[Matrices; 2]) -> Pattern {
+    let derivatives = matrices.iter().flat_map(|m| &m.rows);
+    let mut entries: Vec<_> = derivatives.clone().map(|d| (d.0, d.1)).collect();
+    entries.sort_unstable();
+    entries.dedup();
+    let span = |r| entries.partition_point(|e| e.0 < r)..entries.partition_point(|e| e.0 <= r);
+    let spans: Vec<_> = (0..l.rows).map(span).collect();
+    let kind = |n: usize| if n == 1 { RowKind::ControlBound } else { RowKind::Controls };
+    let mut kinds: Vec<_> = spans.iter().map(|span| kind(span.len())).collect();
+    let varies = graph.depends(|port| port.array == source::Z);
+    let mut bounds: Vec<_> = spans.iter().map(|span| span.len() == 1).collect();
+    for &(r, column, id) in derivatives {
+        bounds[r] &= !varies[id.index()];
+        if column < l.px() || varies[id.index()] {
+            kinds[r] = RowKind::General;
+        }
+    }
+    Pattern { entries, spans, kinds, bounds, readers: readers(l, &matrices[0]) }
+}
