@@ -1,5 +1,8 @@
 //! Products of small matrices. A matrix is a slice of rows, each a whole number of vectors.
 
+use std::ops::Range;
+use std::slice;
+
 use super::{F4, Isa};
 
 /// A matrix of scalars: entry `(i, k)` is `data[i * row + k * column]`.
@@ -36,7 +39,8 @@ pub enum Onto<'a> {
 
 /// The operands of a product, after their bounds have been checked.
 struct Product<'a> {
-    depth: usize,
+    /// The `k` that it sums over.
+    runs: &'a [Range<usize>],
     a: Strided<'a>,
     b: &'a [F4],
     ldb: usize,
@@ -64,13 +68,17 @@ impl Product<'_> {
                 }
             }
             // A small tile would wait for its own sums, so every other term goes to a second set.
-            let (mut other, halves) = ([[F4::ZERO; V]; R], R * V <= 5 && self.depth >= 8);
-            for pair in 0..if halves { self.depth / 2 } else { 0 } {
-                self.add_term(isa, [i, j, 2 * pair], &mut sum);
-                self.add_term(isa, [i, j, 2 * pair + 1], &mut other);
-            }
-            for k in if halves { self.depth / 2 * 2 } else { 0 }..self.depth {
-                self.add_term(isa, [i, j, k], &mut sum);
+            let long = self.runs.first().is_some_and(|run| run.len() >= 8);
+            let (mut other, halves) = ([[F4::ZERO; V]; R], R * V <= 5 && long);
+            for run in self.runs {
+                let pairs = if halves { run.len() / 2 } else { 0 };
+                for pair in 0..pairs {
+                    self.add_term(isa, [i, j, run.start + 2 * pair], &mut sum);
+                    self.add_term(isa, [i, j, run.start + 2 * pair + 1], &mut other);
+                }
+                for k in run.start + 2 * pairs..run.end {
+                    self.add_term(isa, [i, j, k], &mut sum);
+                }
             }
             for r in 0..R {
                 for v in 0..V {
@@ -84,7 +92,7 @@ impl Product<'_> {
     /// Adds term `k` of a tile's sums.
     ///
     /// # Safety
-    /// As for the tile, and `k` must be below the depth.
+    /// As for the tile, and `k` must be in a run.
     #[inline(always)]
     unsafe fn add_term<I: Isa, const R: usize, const V: usize>(
         &self,
@@ -128,15 +136,17 @@ impl Product<'_> {
                     }
                 }
             }
-            for k in 0..self.depth {
-                let b = self.b.as_ptr().add(k * self.ldb + j);
-                for r in 0..R {
-                    let a = *self.a.data.as_ptr().add((i + r) * self.a.row + k * self.a.column);
-                    for p in 0..P {
-                        pairs[r][p] = isa.fma_pair(a, *b.add(2 * p).cast(), pairs[r][p]);
-                    }
-                    if ODD {
-                        odd[r] = isa.fma(F4::splat(a), *b.add(2 * P), odd[r]);
+            for run in self.runs {
+                for k in run.clone() {
+                    let b = self.b.as_ptr().add(k * self.ldb + j);
+                    for r in 0..R {
+                        let a = *self.a.data.as_ptr().add((i + r) * self.a.row + k * self.a.column);
+                        for p in 0..P {
+                            pairs[r][p] = isa.fma_pair(a, *b.add(2 * p).cast(), pairs[r][p]);
+                        }
+                        if ODD {
+                            odd[r] = isa.fma(F4::splat(a), *b.add(2 * P), odd[r]);
+                        }
                     }
                 }
             }
@@ -158,6 +168,22 @@ impl Product<'_> {
         let mut j = 0;
         // SAFETY: the tiles cover the vectors `0..width` and no more.
         unsafe {
+            if I::PAIRS && width > 5 {
+                while width - j > 11 {
+                    self.paired_tile::<I, 1, 4, false>(isa, i, j);
+                    j += 8;
+                }
+                return match width - j {
+                    4 => self.paired_tile::<I, 1, 2, false>(isa, i, j),
+                    5 => self.paired_tile::<I, 1, 2, true>(isa, i, j),
+                    6 => self.paired_tile::<I, 1, 3, false>(isa, i, j),
+                    7 => self.paired_tile::<I, 1, 3, true>(isa, i, j),
+                    8 => self.paired_tile::<I, 1, 4, false>(isa, i, j),
+                    9 => self.paired_tile::<I, 1, 4, true>(isa, i, j),
+                    10 => self.paired_tile::<I, 1, 5, false>(isa, i, j),
+                    _ => self.paired_tile::<I, 1, 5, true>(isa, i, j),
+                };
+            }
             while width - j > 5 {
                 self.tile::<I, 1, 4>(isa, i, j);
                 j += 4;
@@ -184,10 +210,16 @@ impl Product<'_> {
         unsafe {
             if I::PAIRS {
                 while width - j > 7 {
-                    self.paired_tile::<I, R, 3, false>(isa, i, j);
-                    j += 6;
+                    if (9..12).contains(&(width - j)) {
+                        self.paired_tile::<I, R, 3, false>(isa, i, j);
+                        j += 6;
+                    } else {
+                        self.paired_tile::<I, R, 4, false>(isa, i, j);
+                        j += 8;
+                    }
                 }
                 return match width - j {
+                    0 => {}
                     1 => self.tile::<I, R, 1>(isa, i, j),
                     2 => self.paired_tile::<I, R, 1, false>(isa, i, j),
                     3 => self.paired_tile::<I, R, 1, true>(isa, i, j),
@@ -219,10 +251,24 @@ pub fn gemm<I: Isa>(
     isa: I,
     [rows, width, depth]: [usize; 3],
     a: Strided,
+    b: (&[F4], usize),
+    c: (&mut [F4], usize),
+    onto: Onto,
+) {
+    sparse_gemm(isa, ([rows, width], slice::from_ref(&(0..depth))), a, b, c, onto);
+}
+
+/// [`gemm`] for an `A` that is zero outside these `runs` of columns.
+#[inline(always)]
+pub fn sparse_gemm<I: Isa>(
+    isa: I,
+    ([rows, width], runs): ([usize; 2], &[Range<usize>]),
+    a: Strided,
     (b, ldb): (&[F4], usize),
     (c, ldc): (&mut [F4], usize),
     onto: Onto,
 ) {
+    let depth = runs.iter().fold(0, |depth, run| run.end.max(depth));
     if rows == 0 || width == 0 {
         return;
     }
@@ -240,7 +286,7 @@ pub fn gemm<I: Isa>(
             Some((other.as_ptr(), ld))
         }
     };
-    let mut product = Product { depth, a, b, ldb, c, ldc, onto };
+    let mut product = Product { runs, a, b, ldb, c, ldc, onto };
     let whole = rows / 4 * 4;
     // SAFETY: the bands cover the rows `0..rows`, and the assertions above bound every index.
     unsafe {
@@ -265,9 +311,28 @@ pub fn vecmat<I: Isa>(isa: I, x: &[f64], (b, ldb): (&[F4], usize), y: &mut [F4])
     }
     assert!((depth - 1) * ldb + width <= b.len());
     let (a, c) = (Strided::rows(x, 0), y.as_mut_ptr());
-    let mut product = Product { depth, a, b, ldb, c, ldc: 0, onto: Some((c, 0)) };
+    let all = 0..depth;
+    let (runs, onto) = (slice::from_ref(&all), Some((c.cast_const(), 0)));
+    let mut product = Product { runs, a, b, ldb, c, ldc: 0, onto };
     // SAFETY: there is one row, and its `width` is checked above.
     unsafe { product.row(isa, 0, width) }
+}
+
+/// Writes the transpose of four `rows` as a column of vectors.
+#[inline(always)]
+pub fn transpose<I: Isa>(isa: I, rows: &[F4], (column, ld): (&mut [F4], usize)) {
+    let width = rows.len() / 4;
+    assert!(width == 0 || (4 * width - 1) * ld < column.len());
+    for j in 0..width {
+        // SAFETY: `j < width`, and the assertion bounds the last vector of the column.
+        unsafe {
+            let row = |r: usize| *rows.get_unchecked(r * width + j);
+            let block = isa.transposed([row(0), row(1), row(2), row(3)]);
+            for r in 0..4 {
+                *column.get_unchecked_mut((4 * j + r) * ld) = block[r];
+            }
+        }
+    }
 }
 
 /// `y += A x`, where `A` has four rows for each vector of `y`.
@@ -293,12 +358,8 @@ pub fn matvec<I: Isa>(isa: I, (a, lda): (&[F4], usize), x: &[F4], y: &mut [F4]) 
 #[cfg(test)]
 mod tests {
     use super::super::isa::Portable;
-    use super::super::{Kernel, dispatch, dispatch_widest, flat};
+    use super::super::{Kernel, dispatch, dispatch_widest, flat, random};
     use super::*;
-
-    fn random(rng: &mut fastrand::Rng, count: usize) -> Vec<F4> {
-        (0..count).map(|_| F4([(); 4].map(|()| rng.f64() - 0.5))).collect()
-    }
 
     struct AgainstScalarLoops;
 
@@ -307,20 +368,21 @@ mod tests {
         fn run<I: Isa>(self, isa: I) {
             let rng = &mut fastrand::Rng::with_seed(1);
             let close = |got: f64, want: f64| assert!((got - want).abs() < 1e-13);
-            for size in 0..14 * 11 * 14 {
-                let (rows, width, depth) = (size % 14, size / 14 % 11, size / 154);
+            for size in 0..10 * 22 * 14 {
+                let (rows, width, depth) = (size % 10, size / 10 % 22, size / 220);
                 let ld = width + 1;
                 let (a, b) = (random(rng, 64), random(rng, 16 * ld));
                 let start = random(rng, 16 * ld);
                 let (a, b_at) = (flat(&a), |k: usize, j: usize| flat(&b)[4 * k * ld + j]);
                 let other = random(rng, 16 * (ld + 1));
-                for (view, onto) in [
-                    (Strided::rows(a, 16), Onto::Itself),
-                    (Strided::transposed(a, 16), Onto::Zero),
-                    (Strided::rows(a, 16), Onto::Other(&other, ld + 1)),
+                let gap = rng.usize(..=depth);
+                for (view, onto, runs) in [
+                    (Strided::rows(a, 16), Onto::Itself, [0..depth, 0..0]),
+                    (Strided::transposed(a, 16), Onto::Zero, [0..gap, gap + 2..depth]),
+                    (Strided::rows(a, 16), Onto::Other(&other, ld + 1), [1..gap, gap..depth]),
                 ] {
                     let mut c = start.clone();
-                    gemm(isa, [rows, width, depth], view, (&b, ld), (&mut c, ld), onto);
+                    sparse_gemm(isa, ([rows, width], &runs), view, (&b, ld), (&mut c, ld), onto);
                     for (at, (&got, &old)) in flat(&c).iter().zip(flat(&start)).enumerate() {
                         let (i, j) = (at / (4 * ld), at % (4 * ld));
                         if i >= rows || j >= 4 * width {
@@ -328,7 +390,7 @@ mod tests {
                             continue;
                         }
                         let term = |k| a[i * view.row + k * view.column] * b_at(k, j);
-                        let sum: f64 = (0..depth).map(term).sum();
+                        let sum: f64 = runs.iter().cloned().flatten().map(term).sum();
                         let before = match onto {
                             Onto::Zero => 0.0,
                             Onto::Itself => old,
@@ -343,11 +405,10 @@ mod tests {
                     let sum: f64 = (0..depth).map(|k| a[k] * b_at(k, j)).sum();
                     close(got, flat(&start)[j] + sum);
                 }
-                let (x, mut y) = (random(rng, width), start[..rows % 5].to_vec());
-                matvec(isa, (&b, ld), &x, &mut y);
-                for (i, &got) in flat(&y).iter().enumerate() {
-                    let sum: f64 = (0..4 * width).map(|j| b_at(i, j) * flat(&x)[j]).sum();
-                    close(got, flat(&start)[i] + sum);
+                let mut column = vec![F4::ZERO; 8 * width];
+                transpose(isa, &b[..4 * width], (&mut column, 2));
+                for (j, r) in (0..16 * width).map(|at| (at / 4, at % 4)) {
+                    assert_eq!(column[2 * j].0[r], flat(&b)[4 * r * width + j]);
                 }
             }
         }

@@ -6,15 +6,17 @@ mod isa;
 mod kernels;
 mod least_squares;
 mod lu;
+mod matvec;
 pub mod symmetric;
 
 pub use aligned::Aligned;
 #[cfg(test)]
 pub use isa::Portable;
 pub use isa::{F4, Isa, Kernel, dispatch, dispatch_widest, has_eight_lanes, isa_name, wide};
-pub use kernels::{Onto, Strided, gemm, matvec, vecmat};
+pub use kernels::{Onto, Strided, gemm, matvec, sparse_gemm, transpose, vecmat};
 pub use least_squares::least_squares;
 pub use lu::Lu;
+pub use matvec::matvecs;
 
 /// The number of vectors that hold `n` numbers.
 pub const fn vectors(n: usize) -> usize {
@@ -33,6 +35,11 @@ pub fn flat_mut(v: &mut [F4]) -> &mut [f64] {
 
 pub fn zeros(count: usize) -> Vec<F4> {
     vec![F4::ZERO; count]
+}
+
+#[cfg(test)]
+fn random(rng: &mut fastrand::Rng, count: usize) -> Vec<F4> {
+    (0..count).map(|_| F4([(); 4].map(|()| rng.f64() - 0.5))).collect()
 }
 
 /// The largest magnitude, or NaN if there is one.

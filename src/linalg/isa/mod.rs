@@ -55,6 +55,12 @@ pub trait Isa: Copy {
         [self.fma(F4::splat(a), b[0], c[0]), self.fma(F4::splat(a), b[1], c[1])]
     }
 
+    /// `a b + c`
+    #[inline(always)]
+    fn fma_pairs(self, a: [F4; 2], b: [F4; 2], c: [F4; 2]) -> [F4; 2] {
+        [self.fma(a[0], b[0], c[0]), self.fma(a[1], b[1], c[1])]
+    }
+
     #[inline(always)]
     fn transposed(self, [a, b, c, d]: [F4; 4]) -> [F4; 4] {
         let column = |k: usize| F4([a.0[k], b.0[k], c.0[k], d.0[k]]);
@@ -75,8 +81,7 @@ pub trait Isa: Copy {
 pub struct Portable;
 
 impl Isa for Portable {
-    // A test build is spared the time that compiling for each size takes.
-    const COMMON: bool = !cfg!(any(target_arch = "x86_64", debug_assertions));
+    const COMMON: bool = !cfg!(target_arch = "x86_64");
     #[inline(always)]
     fn add(self, a: F4, b: F4) -> F4 {
         a.zip(b, |a, b| a + b)

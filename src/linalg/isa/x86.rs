@@ -83,6 +83,10 @@ impl Isa for V4 {
         Isa::blend(*self, mask, yes, no)
     }
     #[inline(always)]
+    fn fma_pairs(self, a: [F4; 2], b: [F4; 2], c: [F4; 2]) -> [F4; 2] {
+        cast(self.avx512f._mm512_fmadd_pd(cast(a), cast(b), cast(c)))
+    }
+    #[inline(always)]
     fn fma_pair(self, a: f64, b: [F4; 2], c: [F4; 2]) -> [F4; 2] {
         cast(self.avx512f._mm512_fmadd_pd(self.avx512f._mm512_set1_pd(a), cast(b), cast(c)))
     }
