@@ -335,26 +335,6 @@ pub fn transpose<I: Isa>(isa: I, rows: &[F4], (column, ld): (&mut [F4], usize)) 
     }
 }
 
-/// `y += A x`, where `A` has four rows for each vector of `y`.
-#[inline(always)]
-pub fn matvec<I: Isa>(isa: I, (a, lda): (&[F4], usize), x: &[F4], y: &mut [F4]) {
-    if y.is_empty() {
-        return;
-    }
-    assert!((4 * y.len() - 1) * lda + x.len() <= a.len());
-    for (i, y) in y.iter_mut().enumerate() {
-        let mut sum = [F4::ZERO; 4];
-        for (j, &x) in x.iter().enumerate() {
-            for r in 0..4 {
-                // SAFETY: the assertion above bounds the last row and vector.
-                let entry = unsafe { *a.get_unchecked((4 * i + r) * lda + j) };
-                sum[r] = isa.fma(entry, x, sum[r]);
-            }
-        }
-        *y = isa.add(*y, isa.sums(sum));
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::super::isa::Portable;

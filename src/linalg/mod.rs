@@ -13,7 +13,7 @@ pub use aligned::Aligned;
 #[cfg(test)]
 pub use isa::Portable;
 pub use isa::{F4, Isa, Kernel, dispatch, dispatch_widest, has_eight_lanes, isa_name, wide};
-pub use kernels::{Onto, Strided, gemm, matvec, sparse_gemm, transpose, vecmat};
+pub use kernels::{Onto, Strided, gemm, sparse_gemm, transpose, vecmat};
 pub use least_squares::least_squares;
 pub use lu::Lu;
 pub use matvec::matvecs;

@@ -1,43 +1,34 @@
-//! Symmetric matrices of whole vectors. The packed form holds the 4 × 4 blocks on and below the
-//! diagonal, row by row.
+//! The update of a symmetric matrix of whole vectors.
 
 use super::{F4, Isa};
 
-pub type Block = [F4; 4];
-
-/// The blocks in the packed form of a matrix that is `width` vectors wide.
-#[inline(always)]
-pub fn blocks(width: usize) -> usize {
-    width * (width + 1) / 2
-}
-
 /// Masks of the entries above the diagonal of a block.
-const ABOVE: Block = {
+const ABOVE: [F4; 4] = {
     let set = f64::from_bits(u64::MAX);
     [F4([0.0, set, set, set]), F4([0.0, 0.0, set, set]), F4([0.0, 0.0, 0.0, set]), F4::ZERO]
 };
 
-/// `P += Aᵀ B` on and below the diagonal, mirrored above it and copied to `packed`. `P` is `width`
-/// vectors wide, and `A` and `B` have `depth` rows.
+/// `P += Aᵀ B` on and below the diagonal, and mirrored above it. `P` is `width` vectors wide,
+/// and `A` and `B` have `depth` rows.
 #[inline(always)]
 #[allow(unsafe_code)]
 pub fn complete<I: Isa>(
     isa: I,
     [width, depth]: [usize; 2],
     [(a, lda), (b, ldb)]: [(&[F4], usize); 2],
-    p: &mut [F4],
-    packed: &mut [Block],
+    (p, ldp): (&mut [F4], usize),
 ) {
     let has_rows =
         |matrix: &[F4], ld: usize| depth == 0 || (depth - 1) * ld + width <= matrix.len();
-    assert!(4 * width * width <= p.len() && blocks(width) <= packed.len());
+    assert!(width <= ldp && 4 * width * ldp <= p.len());
     assert!(has_rows(a, lda) && has_rows(b, ldb));
     // SAFETY: `j ≤ i < width` and `k < depth`, which the assertions cover.
     unsafe {
+        let p = p.as_mut_ptr();
         for i in 0..width {
+            let (mut lower, mut upper) = (p.add(4 * i * ldp), p.add(i));
             for j in 0..i + 1 {
-                let [lower, upper] = [4 * i * width + j, 4 * j * width + i];
-                let row = |r: usize| *p.get_unchecked(lower + r * width);
+                let row = |r: usize| *lower.add(r * ldp);
                 let mut rows = [row(0), row(1), row(2), row(3)];
                 for k in 0..depth {
                     let (a, b) = (a.get_unchecked(k * lda + i), *b.get_unchecked(k * ldb + j));
@@ -50,42 +41,19 @@ pub fn complete<I: Isa>(
                     if j == i {
                         rows[r] = isa.blend(ABOVE[r], columns[r], rows[r]);
                     } else {
-                        *p.get_unchecked_mut(upper + r * width) = columns[r];
+                        *upper.add(r * ldp) = columns[r];
                     }
-                    *p.get_unchecked_mut(lower + r * width) = rows[r];
+                    *lower.add(r * ldp) = rows[r];
                 }
-                *packed.get_unchecked_mut(blocks(i) + j) = rows;
+                (lower, upper) = (lower.add(1), upper.wrapping_add(4 * ldp));
             }
-        }
-    }
-}
-
-/// `y += P x`
-#[inline(always)]
-pub fn add_product<I: Isa>(isa: I, packed: &[Block], x: &[F4], y: &mut [F4]) {
-    let (x, packed) = (&x[..y.len()], &packed[..blocks(y.len())]);
-    for i in 0..y.len() {
-        let (row, weights) = (&packed[blocks(i)..][..i + 1], x[i].0);
-        let mut across = [F4::ZERO; 4];
-        for j in 0..i + 1 {
-            let (block, mut sum) = (row[j], y[j]);
-            for r in 0..4 {
-                sum = isa.fma(F4::splat(weights[r]), block[r], sum);
-                if j < i {
-                    across[r] = isa.fma(block[r], x[j], across[r]);
-                }
-            }
-            y[j] = sum;
-        }
-        if i > 0 {
-            y[i] = isa.add(y[i], isa.sums(across));
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Kernel, Portable, dispatch, dispatch_widest, dot, flat};
+    use super::super::{Kernel, Portable, dispatch, dispatch_widest, flat, random};
     use super::*;
 
     struct AgainstScalarLoops;
@@ -93,26 +61,22 @@ mod tests {
     impl Kernel for AgainstScalarLoops {
         type Output = ();
         fn run<I: Isa>(self, isa: I) {
-            let mut rng = fastrand::Rng::with_seed(1);
-            let mut random = |count| {
-                (0..count).map(|_| F4([(); 4].map(|()| rng.f64() - 0.5))).collect::<Vec<_>>()
-            };
+            let rng = &mut fastrand::Rng::with_seed(1);
             for (width, depth) in (0..10 * 6).map(|size| (size / 6, size % 6)) {
-                let (n, a, b) = (4 * width, random(depth * 11), random(depth * 12));
-                let (start, x, y) = (random(n * width), random(width), random(width));
-                let (mut p, mut packed) = (start.clone(), vec![[F4::ZERO; 4]; blocks(width)]);
-                complete(isa, [width, depth], [(&a, 11), (&b, 12)], &mut p, &mut packed);
-                for (at, got) in flat(&p).iter().enumerate() {
-                    let (i, j) = ((at / n).max(at % n), (at / n).min(at % n));
+                let (a, b) = (random(rng, depth * 11), random(rng, depth * 12));
+                let start = random(rng, 4 * width * 10);
+                let mut p = start.clone();
+                complete(isa, [width, depth], [(&a, 11), (&b, 12)], (&mut p, 10));
+                for (at, &got) in flat(&p).iter().enumerate() {
+                    let (i, j) = ((at / 40).max(at % 40), (at / 40).min(at % 40));
+                    if i >= 4 * width {
+                        assert_eq!(got, flat(&start)[at]);
+                        continue;
+                    }
                     let sum: f64 =
                         (0..depth).map(|k| flat(&a)[44 * k + i] * flat(&b)[48 * k + j]).sum();
-                    assert!((got - flat(&start)[i * n + j] - sum).abs() < 1e-13);
-                    assert_eq!(*got, flat(&p)[j * n + i]);
-                }
-                let mut sum = y.clone();
-                add_product(isa, &packed, &x, &mut sum);
-                for (i, got) in flat(&sum).iter().enumerate() {
-                    assert!((got - flat(&y)[i] - dot(&flat(&p)[i * n..], flat(&x))).abs() < 1e-13);
+                    assert!((got - flat(&start)[i * 40 + j] - sum).abs() < 1e-13);
+                    assert_eq!(got, flat(&p)[j * 40 + i]);
                 }
             }
         }

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use super::layout::{StageKernel, with_sizes};
 use super::{Layout, Point};
-use crate::linalg::{Aligned, F4, Isa, all_finite, flat, flat_mut, matvec, max_abs, vecmat, zeros};
+use crate::linalg::{
+    Aligned, F4, Isa, all_finite, flat, flat_mut, matvecs, max_abs, vecmat, zeros,
+};
 
 /// What a constraint row reads.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -169,14 +171,14 @@ impl StageKernel for Residual<'_> {
     type Output = ();
 
     #[inline(always)]
-    fn run<I: Isa>(self, isa: I, l: Layout) {
+    fn run<I: Isa, const NU: usize>(self, isa: I, l: Layout) {
         let Self { qp, step, out } = self;
         let (xv, zv, px, pz) = (l.xv(), l.zv(), l.px(), l.pz());
         for t in 0..l.stages() {
             let (z, r) = (&step.z[t * zv..][..zv], &mut out.z[t * zv..][..zv]);
             let h = &qp.h[t * pz * zv..][..pz * zv];
             // The triangle and its transpose together count the diagonal twice.
-            matvec(isa, (h, zv), z, r);
+            matvecs(isa, (h, zv), [(z, r)]);
             vecmat(isa, &flat(z)[..l.nx], (h, zv), &mut r[..xv]);
             vecmat(isa, &flat(z)[px..px + l.nu], (&h[px * zv..], zv), r);
             for v in 0..zv {
@@ -191,7 +193,7 @@ impl StageKernel for Residual<'_> {
                 let f = &qp.f[t * px * zv..][..px * zv];
                 vecmat(isa, &flat(&step.lam[(t + 1) * xv..])[..l.nx], (f, zv), r);
                 let c = &mut out.lam[(t + 1) * xv..][..xv];
-                matvec(isa, (f, zv), z, c);
+                matvecs(isa, (f, zv), [(z, c)]);
                 for v in 0..xv {
                     c[v] = isa.sub(c[v], step.z[(t + 1) * zv + v]);
                 }

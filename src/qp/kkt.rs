@@ -15,6 +15,9 @@ pub struct Kkt {
     weight: Vec<f64>,
     /// The result of the factorisation, while it is current.
     inertia: Option<Inertia>,
+    /// How many stages the recursion must do again. It runs backward, so a change spares all later ones.
+    stale: usize,
+    rows: usize,
     /// Counts the factorisations, so that results can be kept while theirs stands.
     pub factorisations: u64,
     pub force: Vec<f64>,
@@ -31,6 +34,8 @@ impl Kkt {
             use_extended: false,
             weight: per_row.clone(),
             inertia: None,
+            stale: usize::MAX,
+            rows: l.rows,
             factorisations: 0,
             force: per_row.clone(),
             slope: per_row,
@@ -38,7 +43,7 @@ impl Kkt {
     }
 
     pub fn invalidate(&mut self) {
-        self.inertia = None;
+        (self.inertia, self.stale) = (None, usize::MAX);
     }
 
     /// Whether the factorisation of this number is the last, and nothing has changed since.
@@ -48,12 +53,12 @@ impl Kkt {
 
     /// Whether the factorisation in `f64` has lost digits to the weight of a row on several controls.
     pub fn is_rounded(&self) -> bool {
-        self.riccati.rounded
+        self.riccati.is_rounded()
     }
 
     /// The largest curvature of the cost-to-go along control `j` that it met.
     pub fn control_curvature(&self, j: usize) -> f64 {
-        self.riccati.curvature[j]
+        self.riccati.control_curvature(j)
     }
 
     pub fn is_extended(&self) -> bool {
@@ -74,7 +79,7 @@ impl Kkt {
     pub fn set_row(&mut self, i: usize, weight: f64, force: f64) {
         if self.weight[i] != weight {
             self.weight[i] = weight;
-            self.inertia = None;
+            self.invalidate();
         }
         self.force[i] = force;
     }
@@ -82,13 +87,14 @@ impl Kkt {
     /// [`Self::set_row`] for all rows in turn.
     #[inline(always)]
     pub fn set_rows(&mut self, rows: impl Iterator<Item = (f64, f64)>) {
-        let mut changed = false;
-        for ((weight, force), new) in self.weight.iter_mut().zip(&mut self.force).zip(rows) {
-            changed |= *weight != new.0;
+        let mut last = None;
+        let old = self.weight.iter_mut().zip(&mut self.force);
+        for (i, ((weight, force), new)) in old.zip(rows).enumerate() {
+            last = if *weight != new.0 { Some(i) } else { last };
             (*weight, *force) = new;
         }
-        if changed {
-            self.invalidate();
+        if let Some(i) = last {
+            (self.inertia, self.stale) = (None, self.stale.max(i / self.rows + 1));
         }
     }
 
@@ -100,7 +106,9 @@ impl Kkt {
                 let extended = self.extended.get_or_insert_with(|| Extended::new(qp.layout).into());
                 extended.factor(qp, &self.weight)
             } else {
-                self.riccati.factor(qp, &self.weight)
+                let inertia = self.riccati.factor(qp, &self.weight, self.stale);
+                self.stale = if inertia == Inertia::Singular { usize::MAX } else { 0 };
+                inertia
             }
         })
     }

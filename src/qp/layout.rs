@@ -26,6 +26,12 @@ impl Layout {
         vectors(self.nx) + vectors(self.nu)
     }
 
+    /// Vectors from row to row of `P`, which keeps pairs of them on one cache line.
+    #[inline(always)]
+    pub fn pv(self) -> usize {
+        if self.xv() > 4 { self.xv().next_multiple_of(2) } else { self.xv() }
+    }
+
     /// Numbers in the padded `x`, which is also where `u` starts.
     #[inline(always)]
     pub fn px(self) -> usize {
@@ -133,7 +139,8 @@ pub(super) trait StageKernel {
     type Output;
     /// Whether it multiplies matrices, and so gains from eight lanes on a large system.
     const HEAVY: bool = false;
-    fn run<I: crate::linalg::Isa>(self, isa: I, l: Layout) -> Self::Output;
+    /// `NU` is the number of controls if the sizes are literals, and else 0.
+    fn run<I: crate::linalg::Isa, const NU: usize>(self, isa: I, l: Layout) -> Self::Output;
 }
 
 /// A kernel compiled for `NX` states and `NU` controls, or for any sizes if those are 0.
@@ -159,6 +166,6 @@ impl<K: StageKernel, const NX: usize, const NU: usize> crate::linalg::Kernel for
             return crate::linalg::dispatch(Sized::<K, 0, 0>(self.0, self.1));
         }
         let l = if NX == 0 { self.0 } else { Layout { nx: NX, nu: NU, ..self.0 } };
-        self.1.run(isa, l)
+        self.1.run::<I, NU>(isa, l)
     }
 }

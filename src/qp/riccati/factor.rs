@@ -1,16 +1,26 @@
 //! The backward recursion for `K` and `P`.
 
-use super::{Inertia, Riccati, controls};
-use crate::linalg::symmetric::{blocks, complete};
-use crate::linalg::{F4, Isa, Onto, Strided, flat, flat_mut, gemm, larger};
+use std::ops::Range;
+use std::slice;
+
+use super::{Findings, Inertia, Riccati, controls};
+use crate::linalg::symmetric::complete;
+use crate::linalg::{F4, Isa, Onto, Strided, flat, flat_mut, gemm, larger, sparse_gemm, transpose};
 use crate::qp::layout::StageKernel;
 use crate::qp::{Layout, Qp, RowKind};
+
+/// The least states at which skipping the zeros of `F` pays.
+const SPARSE: usize = 16;
 
 pub struct Factor<'a> {
     pub riccati: &'a mut Riccati,
     pub qp: &'a Qp,
     pub weight: &'a [f64],
+    pub stale: usize,
 }
+
+/// `F_t`, and its pattern's `readers` if its zeros are to be skipped.
+type Dynamics<'a> = (&'a [F4], Option<&'a [Vec<Range<usize>>]>);
 
 /// The state rows and the control rows of `M` at one stage.
 struct Sum<'a> {
@@ -24,82 +34,130 @@ impl Sum<'_> {
     fn add(&mut self, i: usize, j: usize, value: f64) {
         let (px, pz) = (self.l.px(), self.l.pz());
         match i < px {
-            true => flat_mut(self.p)[i * px + j] += value,
+            true => flat_mut(self.p)[i * 4 * self.l.pv() + j] += value,
             false => flat_mut(self.mu)[(i - px) * pz + j] += value,
         }
     }
 
-    /// Adds `Gᵀ W G`, for the rows of the kind `Controls` or else for all `others` and the shift.
-    /// Returns whether a row that was left out has a weight.
+    /// Adds `weight · g gᵀ` for row `r` of `G_t`.
     #[inline(always)]
-    fn add_rows(&mut self, qp: &Qp, t: usize, weight: &[f64], others: bool) -> bool {
-        if others && qp.shift[self.l.xv()].0[0] != 0.0 {
-            self.l.columns().for_each(|i| self.add(i, i, flat(&qp.shift)[i]));
+    fn add_row(&mut self, qp: &Qp, t: usize, r: usize, weight: f64) {
+        let (entries, span) = (&qp.pattern.entries[..], &qp.pattern.spans[r]);
+        let g = &qp.g[t * entries.len()..];
+        if span.end == span.start + 1 {
+            // Most rows are bounds, for which the loops would take longer than the work.
+            let (j, g) = (entries[span.start].1, g[span.start]);
+            return self.add(j, j, weight * g * g);
         }
-        let (entries, mut passed) = (&qp.pattern.entries[..], false);
-        for (r, &w) in weight.iter().enumerate().filter(|(_, w)| **w != 0.0) {
-            let (span, g) = (&qp.pattern.spans[r], &qp.g[t * entries.len()..]);
-            if (qp.pattern.kinds[r] == RowKind::Controls) == others {
-                passed = true;
-            } else if span.end == span.start + 1 {
-                // Most rows are bounds, for which the loops would take longer than the work.
-                let (j, g) = (entries[span.start].1, g[span.start]);
-                self.add(j, j, w * g * g);
-            } else {
-                for a in span.clone() {
-                    for b in span.start..a + 1 {
-                        self.add(entries[a].1, entries[b].1, w * g[a] * g[b]);
-                    }
-                }
+        for a in span.clone() {
+            for b in span.start..a + 1 {
+                self.add(entries[a].1, entries[b].1, weight * g[a] * g[b]);
             }
         }
-        passed
+    }
+
+    /// Adds the shift and `Gᵀ W G`, without the rows on several controls. Returns whether one of
+    /// those has a weight.
+    #[inline(always)]
+    fn add_rows(&mut self, qp: &Qp, t: usize, weight: &[f64]) -> bool {
+        if qp.shift[self.l.xv()].0[0] != 0.0 {
+            self.l.columns().for_each(|i| self.add(i, i, flat(&qp.shift)[i]));
+        }
+        let mut lacks_rows = false;
+        for (r, &w) in weight.iter().enumerate().filter(|(_, w)| **w != 0.0) {
+            match qp.pattern.kinds[r] {
+                RowKind::Controls => lacks_rows = true,
+                _ => self.add_row(qp, t, r, w),
+            }
+        }
+        lacks_rows
     }
 }
 
 impl Riccati {
     /// Factors `M_uu` with the rows on several controls, by rotations if it is positive without them.
     #[inline(always)]
-    fn factor_controls(&mut self, l: Layout, qp: &Qp, t: usize, weight: &[f64]) -> Inertia {
+    fn factor_controls(&mut self, l: Layout, qp: &Qp, t: usize, weight: &[f64]) -> Findings {
         let (nu, px, pz) = (l.nu, l.px(), l.pz());
         let ldl = &mut self.ldl[t * nu * nu..][..nu * nu];
-        for (j, largest) in self.curvature[..nu].iter_mut().enumerate() {
-            *largest = larger(*largest, flat(&self.mu)[j * pz + px + j]);
+        let (curvature, later) = self.curvature[t * nu..][..2 * nu].split_at_mut(nu);
+        for j in 0..nu {
+            curvature[j] = larger(later[j], flat(&self.mu)[j * pz + px + j]);
         }
-        let mut sum = Sum { l, p: &mut self.p, mu: &mut self.mu };
-        let lacks_rows = sum.add_rows(qp, t, weight, true);
-        let inertia = controls::decompose(nu, (&flat(sum.mu)[px..], pz), ldl);
-        if lacks_rows && inertia != Inertia::Positive {
-            sum.add_rows(qp, t, weight, false);
-            self.rounded = true;
-            return controls::decompose(nu, (&flat(sum.mu)[px..], pz), ldl);
-        }
+        let mut sum = Sum { l, p: &mut self.p[t * px * l.pv()..], mu: &mut self.mu };
+        let lacks_rows = sum.add_rows(qp, t, weight);
+        let mut inertia = controls::decompose(nu, (&flat(sum.mu)[px..], pz), ldl);
+        let rounded = lacks_rows && inertia != Inertia::Positive;
         for (r, &w) in weight.iter().enumerate().take(if lacks_rows { l.rows } else { 0 }) {
-            if w != 0.0 && qp.pattern.kinds[r] == RowKind::Controls {
+            if w == 0.0 || qp.pattern.kinds[r] != RowKind::Controls {
+                continue;
+            }
+            if rounded {
+                sum.add_row(qp, t, r, w);
+            } else {
                 let g = &mut flat_mut(&mut self.scratch)[..nu];
                 g.fill(0.0);
                 qp.row(t, r).for_each(|(column, value)| g[column - px] = value);
                 controls::add_row(nu, ldl, w, g);
             }
         }
-        inertia
+        if rounded {
+            inertia = controls::decompose(nu, (&flat(sum.mu)[px..], pz), ldl);
+        }
+        Findings { inertia, rounded }
     }
 
-    /// Replaces `P_{t+1}` and the control rows of `M` by `H + Fᵀ P_{t+1} F`, in the lower triangle.
+    /// Sets `P F`. Zeros can be skipped only in a left factor, so with the `readers` of a sparse `F`
+    /// all but the last few rows come from `Fᵀ P`.
     #[inline(always)]
-    fn pull_back<I: Isa>(&mut self, isa: I, l: Layout, qp: &Qp, t: usize) {
-        let (nx, nu, xv, zv, px, pz) = (l.nx, l.nu, l.xv(), l.zv(), l.px(), l.pz());
-        let p = &mut self.p[..px * xv];
+    fn multiply<I: Isa, const NU: usize>(
+        &mut self,
+        isa: I,
+        l: Layout,
+        t: usize,
+        (f, readers): Dynamics,
+    ) {
+        let (nx, zv, pv) = (l.nx, l.zv(), l.pv());
+        let (p, pf) = (&self.p[(t + 1) * l.px() * pv..][..l.px() * pv], &mut self.pf[..nx * zv]);
+        let whole = if readers.is_some() { nx / 4 } else { 0 };
+        let last = Strided::rows(flat(&p[4 * whole * pv..]), 4 * pv);
+        let out = (&mut pf[4 * whole * zv..], zv);
+        gemm(isa, [nx - 4 * whole, zv, nx], last, (f, zv), out, Onto::Zero);
+        if const { NU > 0 } {
+            return;
+        }
+        for (v, runs) in readers.unwrap_or_default().iter().enumerate() {
+            let (columns, band) = (Strided::transposed(flat(&f[v..]), l.pz()), &mut self.band[..]);
+            sparse_gemm(isa, ([4, whole], runs), columns, (p, pv), (band, whole), Onto::Zero);
+            transpose(isa, &band[..4 * whole], (&mut pf[v..], zv));
+        }
+    }
+
+    /// Sets `P_t` and the control rows of `M` to `H + Fᵀ P_{t+1} F`, in the lower triangle.
+    #[inline(always)]
+    fn pull_back<I: Isa, const NU: usize>(&mut self, isa: I, l: Layout, qp: &Qp, t: usize) {
+        let (nx, nu, xv, zv, pv, px, pz) = (l.nx, l.nu, l.xv(), l.zv(), l.pv(), l.px(), l.pz());
         let (f, h) = (&qp.f[t * px * zv..][..px * zv], &qp.h[t * pz * zv..][..pz * zv]);
-        let (pf, mu) = (&mut self.pf[..nx * zv], &mut self.mu[..nu * zv]);
-        gemm(isa, [nx, zv, nx], Strided::rows(flat(p), px), (f, zv), (pf, zv), Onto::Zero);
+        let readers = qp.pattern.readers.as_deref().filter(|_| NU == 0 && nx >= SPARSE);
+        self.multiply::<I, NU>(isa, l, t, (f, readers));
+        let (p, pf) = (&mut self.p[t * px * pv..][..px * pv], (&self.pf[..nx * zv], zv));
+        let all = &(0..nx);
+        let runs = |v: usize| readers.map_or(slice::from_ref(all), |readers| &readers[v]);
         let columns = |v: usize| Strided::transposed(flat(&f[v..]), pz);
-        gemm(isa, [nu, zv, nx], columns(xv), (pf, zv), (mu, zv), Onto::Other(&h[px * zv..], zv));
+        let own = |v: usize| Onto::Other(&h[4 * v * zv..], zv);
+        for v in xv..zv {
+            let (first, mu) = (4 * (v - xv), &mut self.mu[..nu * zv]);
+            let (shape, out) =
+                (([(nu - first).min(4), v + 1], runs(v)), (&mut mu[first * zv..], zv));
+            sparse_gemm(isa, shape, columns(v), pf, out, own(v));
+        }
         // P_0 is never used, because dx_0 = 0.
         for v in 0..if t > 0 { xv } else { 0 } {
-            let (sizes, h) = ([(nx - 4 * v).min(4), v + 1, nx], Onto::Other(&h[4 * v * zv..], zv));
-            gemm(isa, sizes, columns(v), (pf, zv), (&mut p[4 * v * xv..], xv), h);
+            let shape = ([(nx - 4 * v).min(4), v + 1], runs(v));
+            sparse_gemm(isa, shape, columns(v), pf, (&mut p[4 * v * pv..], pv), own(v));
         }
+        // The padding may hold a NaN from an earlier factorisation.
+        p[nx * pv..].fill(F4::ZERO);
     }
 
     /// Eliminates the controls, which gives `K_t` and completes `P_t`.
@@ -120,13 +178,7 @@ impl Riccati {
         }
         // Exact symmetry matters: an unstable system amplifies the skew part of any rounding error.
         if t > 0 {
-            complete(
-                isa,
-                [xv, nu],
-                [(mu, zv), (k, xv)],
-                &mut self.p,
-                &mut self.packed[t * blocks(xv)..],
-            );
+            complete(isa, [xv, nu], [(mu, zv), (k, xv)], (&mut self.p[t * px * l.pv()..], l.pv()));
         }
         for j in (0..nu).rev() {
             for i in j + 1..nu {
@@ -144,28 +196,31 @@ impl StageKernel for Factor<'_> {
     const HEAVY: bool = true;
 
     #[inline(always)]
-    fn run<I: Isa>(self, isa: I, l: Layout) -> Inertia {
-        let Self { riccati, qp, weight } = self;
-        let (xv, zv, px, pz) = (l.xv(), l.zv(), l.px(), l.pz());
+    fn run<I: Isa, const NU: usize>(self, isa: I, l: Layout) -> Inertia {
+        let Self { riccati, qp, weight, stale } = self;
+        let (xv, zv, pv, px, pz) = (l.xv(), l.zv(), l.pv(), l.px(), l.pz());
         let weight = |t: usize| &weight[t * l.rows..][..l.rows];
-        let (p, h) = (&mut riccati.p[..px * xv], &qp.h[l.horizon * pz * zv..]);
-        for i in 0..px {
-            p[i * xv..][..xv].copy_from_slice(&h[i * zv..][..xv]);
-        }
-        Sum { l, p, mu: &mut riccati.mu }.add_rows(qp, l.horizon, weight(l.horizon), true);
-        complete(isa, [xv, 0], [(&[], 0); 2], p, &mut riccati.packed[l.horizon * blocks(xv)..]);
-        riccati.rounded = false;
-        riccati.curvature.fill(0.0);
-        let mut inertia = Inertia::Positive;
-        for t in (0..l.horizon).rev() {
-            riccati.pull_back(isa, l, qp, t);
-            match riccati.factor_controls(l, qp, t, weight(t)) {
-                Inertia::Singular => return Inertia::Singular,
-                Inertia::Indefinite => inertia = Inertia::Indefinite,
-                Inertia::Positive => {}
+        if stale > l.horizon {
+            let (p, h) = (&mut riccati.p[l.horizon * px * pv..], &qp.h[l.horizon * pz * zv..]);
+            for i in 0..px {
+                p[i * pv..][..xv].copy_from_slice(&h[i * zv..][..xv]);
             }
+            Sum { l, p, mu: &mut riccati.mu }.add_rows(qp, l.horizon, weight(l.horizon));
+            complete(isa, [xv, 0], [(&[], 0); 2], (p, pv));
+        }
+        for t in (0..stale.min(l.horizon)).rev() {
+            riccati.pull_back::<I, NU>(isa, l, qp, t);
+            let own = riccati.factor_controls(l, qp, t, weight(t));
+            if own.inertia == Inertia::Singular {
+                return Inertia::Singular;
+            }
+            let later = riccati.findings[t + 1];
+            riccati.findings[t] = Findings {
+                inertia: own.inertia.max(later.inertia),
+                rounded: own.rounded || later.rounded,
+            };
             riccati.eliminate(isa, l, t);
         }
-        inertia
+        riccati.findings[0].inertia
     }
 }

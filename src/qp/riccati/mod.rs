@@ -16,16 +16,17 @@
 mod controls;
 mod factor;
 mod solve;
+#[cfg(test)]
+mod tests;
 
 use super::layout::with_sizes;
 use super::{Layout, Point, Qp};
-use crate::linalg::symmetric::{Block, blocks};
 use crate::linalg::{Aligned, F4, zeros};
 use factor::Factor;
 use solve::Solve;
 
 /// The signs of the Hessian's eigenvalues on the space that the constraints leave free.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Inertia {
     Positive,
     Indefinite,
@@ -33,45 +34,61 @@ pub enum Inertia {
     Singular,
 }
 
+#[derive(Clone, Copy)]
+struct Findings {
+    inertia: Inertia,
+    rounded: bool,
+}
+
 pub struct Riccati {
-    /// Each `P_t`, packed into about half the memory.
-    packed: Vec<Block>,
-    /// The present stage's, `px × xv`
+    /// `(T + 1) × px × pv`
     p: Aligned,
     /// `T × (pz − px) × xv`
     k: Vec<F4>,
     /// `T × nu × nu`: `L` below the diagonal and `1 / D` on it.
     ldl: Vec<f64>,
-    /// `P F`, `nx × zv`
+    /// `P F`, `px × zv`
     pf: Aligned,
+    /// Four rows of `Fᵀ P`.
+    band: Aligned,
     /// The control rows of `M`, `nu × zv`
     mu: Vec<F4>,
     /// One `x` for a solve, or one `u` for a row's rotations.
     scratch: Vec<F4>,
-    /// Whether the last factorisation had to add a row on several controls to `M`, whose own
-    /// digits a large weight then drowns.
-    pub rounded: bool,
-    /// For each control, the largest diagonal entry of `M_uu` before the stage's own rows.
-    pub curvature: Vec<f64>,
+    /// For each stage, of itself and all later ones.
+    findings: Vec<Findings>,
+    /// Likewise, the largest diagonal entries of `M_uu` before a stage's own rows.
+    curvature: Vec<f64>,
 }
 
 impl Riccati {
     pub fn new(l: Layout) -> Self {
         Self {
-            packed: vec![[F4::ZERO; 4]; l.stages() * blocks(l.xv())],
-            p: zeros(l.px() * l.xv()).into(),
+            p: zeros(l.stages() * l.px() * l.pv()).into(),
             k: zeros(l.horizon * (l.pz() - l.px()) * l.xv()),
             ldl: vec![0.0; l.horizon * l.nu * l.nu],
-            pf: zeros(l.nx * l.zv()).into(),
+            pf: zeros(l.px() * l.zv()).into(),
+            band: zeros(4 * l.xv()).into(),
             mu: zeros(l.nu * l.zv()),
-            scratch: zeros(l.zv()),
-            rounded: false,
-            curvature: vec![0.0; l.nu],
+            scratch: zeros(l.xv().max(l.zv() - l.xv())),
+            findings: vec![Findings { inertia: Inertia::Positive, rounded: false }; l.stages()],
+            curvature: vec![0.0; l.stages() * l.nu],
         }
     }
 
-    pub fn factor(&mut self, qp: &Qp, weight: &[f64]) -> Inertia {
-        with_sizes!(qp.layout, Factor { riccati: &mut *self, qp, weight })
+    /// Factors the first `stale` stages. The others must be as in the last, regular factorisation.
+    pub fn factor(&mut self, qp: &Qp, weight: &[f64], stale: usize) -> Inertia {
+        with_sizes!(qp.layout, Factor { riccati: &mut *self, qp, weight, stale })
+    }
+
+    /// Whether a row on several controls had to be added to `M`, whose digits a large weight drowns.
+    pub fn is_rounded(&self) -> bool {
+        self.findings[0].rounded
+    }
+
+    /// The largest curvature of the cost-to-go along control `j`.
+    pub fn control_curvature(&self, j: usize) -> f64 {
+        self.curvature[j]
     }
 
     /// Turns the residual in each `z` into its step. Several share a pass over the matrices.

@@ -1,18 +1,13 @@
 //! The sweeps that turn a residual into its step. Backward, the states of `z` take `p` and its
 //! controls take `k`.
 
-use std::ops::Range;
-
 use super::{Residual, Riccati, controls};
-use crate::linalg::symmetric::{Block, add_product, blocks};
-use crate::linalg::{F4, Isa, flat, flat_mut, matvec, vecmat};
+use crate::linalg::{F4, Isa, flat, flat_mut, matvecs, vecmat};
 use crate::qp::layout::StageKernel;
 use crate::qp::{Layout, Point, Qp};
 
 /// Up to this many states and controls, sums across lanes take longer than plain numbers do.
 const FEW: usize = 5;
-/// Several residuals go through so many vectors of `F` in turn, which then stay in the cache.
-const CACHED: usize = 256;
 
 pub struct Solve<'a> {
     pub riccati: &'a mut Riccati,
@@ -32,7 +27,7 @@ fn part<T>(array: &[T], size: usize, t: usize) -> &[T] {
 struct Sweeps<'a> {
     l: Layout,
     f: &'a [F4],
-    p: &'a [Block],
+    p: &'a [F4],
     k: &'a [F4],
     ldl: &'a [f64],
 }
@@ -40,10 +35,10 @@ struct Sweeps<'a> {
 impl<'a> Sweeps<'a> {
     /// `F_t`, `K_t` and `P_{t+1}`
     #[inline(always)]
-    fn stage(self, t: usize) -> (&'a [F4], &'a [F4], &'a [Block]) {
+    fn stage(self, t: usize) -> (&'a [F4], &'a [F4], &'a [F4]) {
         let (l, xv) = (self.l, self.l.xv());
         let gain = part(self.k, (l.pz() - l.px()) * xv, t);
-        (part(self.f, l.px() * l.zv(), t), gain, part(self.p, blocks(xv), t + 1))
+        (part(self.f, l.px() * l.zv(), t), gain, part(self.p, l.px() * l.pv(), t + 1))
     }
 
     /// One stage. Without `defects`, the later stages have no residual.
@@ -61,7 +56,7 @@ impl<'a> Sweeps<'a> {
         if let Some(defects) = defects {
             // In this order, the product need not wait for the stage after.
             v.fill(F4::ZERO);
-            add_product(isa, p, part(defects, xv, t + 1), v);
+            vecmat(isa, &flat(part(defects, xv, t + 1))[..nx], (p, self.l.pv()), v);
             for j in 0..xv {
                 v[j] = isa.add(v[j], next[j]);
             }
@@ -72,40 +67,64 @@ impl<'a> Sweeps<'a> {
         controls::solve(nu, part(self.ldl, nu * nu, t), &mut flat_mut(qu)[..nu]);
     }
 
+    /// All stages, for `N` residuals at once.
     #[inline(always)]
-    fn forward<I: Isa>(
+    fn forward<I: Isa, const N: usize>(
         self,
         isa: I,
-        stages: Range<usize>,
-        out: &mut Point,
+        outs: [&mut Point; N],
         defects: Option<&[F4]>,
         costates: bool,
     ) {
         let (l, xv, zv) = (self.l, self.l.xv(), self.l.zv());
-        let (z, lam) = (&mut out.z[..], &mut out.lam[..]);
-        for t in stages {
-            let ((now, next), (f, k, p)) = (z[t * zv..][..zv + xv].split_at_mut(zv), self.stage(t));
-            let costate = &mut lam[(t + 1) * xv..][..xv];
-            for j in 0..xv {
-                costate[j] = next[j];
-                next[j] = defects.map_or(F4::ZERO, |c| part(c, xv, t + 1)[j]);
+        // The compiler would leave an `array::map` with any work in it as a call.
+        let mut plans: [(&mut [F4], &mut [F4]); N] = [(); N].map(|()| Default::default());
+        for (plan, out) in plans.iter_mut().zip(outs) {
+            *plan = (&mut out.z, &mut out.lam);
+        }
+        for t in 0..l.horizon {
+            let (f, k, p) = self.stage(t);
+            for (z, lam) in &mut plans {
+                let (now, next) = z[t * zv..][..zv + xv].split_at_mut(zv);
+                let costate = &mut lam[(t + 1) * xv..][..xv];
+                for j in 0..xv {
+                    costate[j] = next[j];
+                    next[j] = defects.map_or(F4::ZERO, |c| part(c, xv, t + 1)[j]);
+                }
+                if l.nx + l.nu <= FEW {
+                    advance_few(l, [k, f], now, next);
+                }
             }
-            advance(isa, l, [k, f], now, next);
-            if costates {
-                add_product(isa, p, next, costate);
+            if l.nx + l.nu > FEW {
+                matvecs(isa, (k, xv), neighbours(&mut plans, t * zv, [xv, zv - xv]));
+                matvecs(isa, (f, zv), neighbours(&mut plans, t * zv, [zv, xv]));
+            }
+            for (z, lam) in plans.iter_mut().filter(|_| costates) {
+                let next = &flat(&z[(t + 1) * zv..])[..l.nx];
+                vecmat(isa, next, (p, l.pv()), &mut lam[(t + 1) * xv..][..xv]);
             }
         }
     }
 }
 
-/// `du_t += K dx_t` in `now`, and `next += F dz_t`.
+/// From `first` on in each plan, so many vectors to read, and then so many to write.
 #[inline(always)]
-fn advance<I: Isa>(isa: I, l: Layout, [k, f]: [&[F4]; 2], now: &mut [F4], next: &mut [F4]) {
-    if l.nx + l.nu > FEW {
-        let (x, u) = now.split_at_mut(l.xv());
-        matvec(isa, (k, l.xv()), x, u);
-        return matvec(isa, (f, l.zv()), now, next);
+fn neighbours<'a, const N: usize>(
+    plans: &'a mut [(&mut [F4], &mut [F4]); N],
+    first: usize,
+    [read, written]: [usize; 2],
+) -> [(&'a [F4], &'a mut [F4]); N] {
+    let mut parts: [(&[F4], &mut [F4]); N] = [(); N].map(|()| Default::default());
+    for (part, (z, _)) in parts.iter_mut().zip(plans) {
+        let (x, y) = z[first..][..read + written].split_at_mut(read);
+        *part = (x, y);
     }
+    parts
+}
+
+/// `du_t += K dx_t` in `now`, and `next += F dz_t`, in plain numbers.
+#[inline(always)]
+fn advance_few(l: Layout, [k, f]: [&[F4]; 2], now: &mut [F4], next: &mut [F4]) {
     let ([x, mut u], mut sum) = ([now[0].0, now[1].0], next[0].0);
     for i in 0..l.nu {
         for j in 0..l.nx {
@@ -126,11 +145,12 @@ fn advance<I: Isa>(isa: I, l: Layout, [k, f]: [&[F4]; 2], now: &mut [F4], next: 
 
 impl StageKernel for Solve<'_> {
     type Output = ();
+    const HEAVY: bool = true;
 
     #[inline(always)]
-    fn run<I: Isa>(self, isa: I, l: Layout) {
-        let Self { riccati: Riccati { packed, k, ldl, scratch, .. }, qp, residual, outs } = self;
-        let (sweeps, xv, zv) = (Sweeps { l, f: &qp.f, p: packed, k, ldl }, l.xv(), l.zv());
+    fn run<I: Isa, const NU: usize>(self, isa: I, l: Layout) {
+        let Self { riccati: Riccati { p, k, ldl, scratch, .. }, qp, residual, outs } = self;
+        let (sweeps, xv, zv) = (Sweeps { l, f: &qp.f, p, k, ldl }, l.xv(), l.zv());
         let scratch = &mut scratch[..xv];
         let (defects, end, costates) = match residual {
             Residual::Everywhere(defects) => (Some(defects), l.horizon, true),
@@ -145,10 +165,23 @@ impl StageKernel for Solve<'_> {
             z[..xv].fill(F4::ZERO);
             z[l.horizon * zv + xv..].fill(F4::ZERO);
         }
-        let length = (CACHED / (l.px() * zv)).max(1);
-        for first in (0..l.horizon).step_by(length) {
-            for out in &mut *outs {
-                sweeps.forward(isa, first..l.horizon.min(first + length), out, defects, costates);
+        // The registers hold the sums of three or four residuals at once.
+        for outs in outs.chunks_mut(if I::PAIRS { 4 } else { 3 }) {
+            match outs {
+                [a, b, c, d] if const { I::PAIRS && (NU == 0 || NU == 4) } => {
+                    sweeps.forward(isa, [a, b, c, d], defects, costates);
+                }
+                [a, b, c] if const { NU == 0 || NU >= 3 } => {
+                    sweeps.forward(isa, [a, b, c], defects, costates);
+                }
+                [a, b] if const { NU == 0 || NU == 2 } => {
+                    sweeps.forward(isa, [a, b], defects, costates)
+                }
+                _ => {
+                    for out in outs {
+                        sweeps.forward(isa, [out], defects, costates);
+                    }
+                }
             }
         }
     }
