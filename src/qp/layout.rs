@@ -49,6 +49,12 @@ impl Layout {
         self.horizon + 1
     }
 
+    /// Whether a kernel for these sizes serves, by taking some of the padding for states.
+    #[inline(always)]
+    pub fn fits(self, nx: usize, nu: usize) -> bool {
+        self.nu == nu && (self.nx..=self.px()).contains(&nx)
+    }
+
     /// Where the states and controls stand in the padded `z`.
     pub fn columns(self) -> impl Iterator<Item = usize> + Clone {
         (0..self.nx).chain(self.px()..self.px() + self.nu)
@@ -119,15 +125,15 @@ impl Point {
     }
 }
 
-/// Runs a [`StageKernel`]. For small systems the sizes are then literals, so
-/// that the compiler unrolls the kernels.
+/// Runs a [`StageKernel`]. For small systems the sizes are then literals, so that the compiler
+/// unrolls the kernels. Each size adds to the build's time, so one also serves the next smaller ones.
 macro_rules! with_sizes {
     ($layout:expr, $make:expr) => {
-        with_sizes!(@ $layout, $make, (1 1) (2 1) (3 1) (4 1) (2 2) (3 2) (4 2) (5 2) (6 2) (6 3) (8 4) (12 4) (13 4))
+        with_sizes!(@ $layout, $make, (2 1) (4 1) (8 1) (3 2) (4 2) (6 2) (8 2) (4 3) (6 3) (8 3) (12 3) (8 4) (12 4) (13 4))
     };
     (@ $layout:expr, $make:expr, $(($nx:literal $nu:literal))*) => {
-        match ($layout.nx, $layout.nu) {
-            $(($nx, $nu) => $crate::qp::layout::Sized::<_, $nx, $nu>($layout, $make).dispatch(),)*
+        match $layout {
+            $(l if l.fits($nx, $nu) => $crate::qp::layout::Sized::<_, $nx, $nu>($layout, $make).dispatch(),)*
             _ => $crate::qp::layout::Sized::<_, 0, 0>($layout, $make).dispatch(),
         }
     };
@@ -157,15 +163,21 @@ impl<K: StageKernel, const NX: usize, const NU: usize> Sized<K, NX, NU> {
     }
 }
 
+#[inline(never)]
+fn any_size<K: StageKernel>(l: Layout, kernel: K) -> K::Output {
+    Sized::<K, 0, 0>(l, kernel).dispatch()
+}
+
 impl<K: StageKernel, const NX: usize, const NU: usize> crate::linalg::Kernel for Sized<K, NX, NU> {
     type Output = K::Output;
 
     #[inline(always)]
     fn run<I: crate::linalg::Isa>(self, isa: I) -> K::Output {
-        if NX > 0 && !I::COMMON {
-            return crate::linalg::dispatch(Sized::<K, 0, 0>(self.0, self.1));
-        }
         let l = if NX == 0 { self.0 } else { Layout { nx: NX, nu: NU, ..self.0 } };
+        // A test build is spared the minutes that compiling for each size takes.
+        if const { NX > 0 && (!I::COMMON || cfg!(debug_assertions)) } {
+            return any_size(l, self.1);
+        }
         self.1.run::<I, NU>(isa, l)
     }
 }
