@@ -136,4 +136,18 @@ def test_controls_that_rest_at_zero_are_no_jump():
     bias = dm.Parameter("bias", 1.0)
     model = dm.Model.discrete(lambda x, u: x + 0.1 * (u + bias - 1), 1, 1, 0.1)
     mpc, task = dm.DiffMPC(model, 5, dm.TrackingCost(1, 1)), dm.Task([0], [0], 20)
-    assert "jumps" not in str(dm.check_gradient(mpc, task))
+    report = str(dm.check_gradient(mpc, task))
+    assert "rough" not in report and "one-sided" not in report
+
+
+@pytest.mark.parametrize(("bounds", "jump"), [((1, 2), 0), ((0, 1), 0), (None, 0.5)])
+def test_the_gradient_check_marks_a_one_sided_difference(bounds, jump):
+    gain = dm.Parameter("gain", 1.0, bounds)
+    model = dm.Model.discrete(lambda x, u: x + (gain + jump * (gain > 1)) * u, 1, 1, 0.1)
+    mpc, task = dm.DiffMPC(model, 5, dm.TrackingCost(1, 1)), dm.Task([0], [1], 20)
+    found = dm.check_gradient(mpc, task)
+    title, _, *rows = str(found).splitlines()
+    assert found.error < 1e-6
+    assert "one-sided for 1 of 3" in title
+    assert [row.split()[0] for row in rows if row.endswith("one-sided")] == ["gain"]
+    assert "one-sided" not in str(dm.check_gradient(mpc, task, entries=[0, 1]))

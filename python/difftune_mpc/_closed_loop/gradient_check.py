@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,21 +30,31 @@ class GradientCheck(Tabular):
     finite_difference: Array
     error: float
     _shortened: float = 1.0
+    # The names whose difference was taken to one side.
+    _one_sided: tuple[str, ...] = ()
 
     def _tables(self) -> list[Table]:
-        rows = zip(self.names, self.gradient, self.finite_difference, strict=True)
         title = f"Relative error {self.error:.2g}"
+        header = ["parameter", "gradient", "finite difference"]
+        columns = [self.names, self.gradient, self.finite_difference]
+        if self._one_sided:
+            title += (
+                f"; one-sided for {len(self._one_sided)} of {len(self.names)}, at a bound or a jump"
+            )
+            header.append("")
+            columns.append(["one-sided" if name in self._one_sided else "" for name in self.names])
         if self._shortened < 1:
             title += (
                 f"; the loop is rough nearby, so a step was cut to {self._shortened:.0e} of itself"
             )
-        return [
-            Table(
-                title,
-                ["parameter", "gradient", "finite difference"],
-                list(rows),
-            )
-        ]
+        return [Table(title, header, list(zip(*columns, strict=True)))]
+
+
+class _Slope(NamedTuple):
+    value: float
+    # The share of the step that it was taken over.
+    share: float = 1.0
+    one_sided: bool = False
 
 
 def _scale_at_zero(
@@ -98,19 +108,19 @@ def _slope(
     step: float,
     negligible: float,
     moved_run: Callable[[DiffMPC], Rollout],
-) -> tuple[float, float]:
-    """The first difference that is smooth, or else the very first, and its share of the step."""
+) -> _Slope:
+    """The first difference that is smooth, or else the very first."""
     tried = []
     for share in _SHORTER:
         for slope, moved in _differences(run.mpc, entry, share * step, moved_run):
-            tried.append((slope, share))
+            tried.append(_Slope(slope, share, one_sided=len(moved) == 3))
             roughness = _roughness(moved, run, share * negligible)
             if roughness < _KINK:
-                return slope, share
+                return tried[-1]
             if roughness < _JUMP:
                 # One side alone would not show a kink that is close by.
                 break
-    return tried[0] if tried else (np.nan, 1.0)
+    return tried[0] if tried else _Slope(np.nan)
 
 
 def check_gradient(
@@ -130,12 +140,10 @@ def check_gradient(
     That takes two rollouts or more for each of the `entries` of `theta` (indices or names; all by
     default). `step` is relative to the entry; one that is zero is sized by its effect. Where it
     crosses a jump to another local minimum, each side is tried alone; after that, and at a kink, a
-    shorter step.
+    shorter step. The printed result says when it took one side or a shorter step.
     """
-    run, step = (
-        rollout(mpc, task, loss, plant, hessian=hessian, seed=seed, like=like),
-        check.positive("step", step),
-    )
+    step = check.positive("step", step)
+    run = rollout(mpc, task, loss, plant, hessian=hessian, seed=seed, like=like)
     chosen = check.indices(
         "entries", slice(None) if entries is None else entries, mpc.parameter_names
     )
@@ -149,7 +157,7 @@ def check_gradient(
     gradient = np.asarray(run.gradient)[chosen]
     steepest = np.abs(gradient * scale[chosen]).max(initial=0)
     found = [_slope(run, i, step * scale[i], 1e-4 * step * steepest, moved_run) for i in chosen]
-    differences = np.array([slope for slope, _ in found])
+    differences = np.array([slope.value for slope in found])
     # An entry that cannot move at all has no finite difference.
     worst, largest = (
         np.nanmax(np.abs(v) * scale[chosen], initial=0)
@@ -157,5 +165,6 @@ def check_gradient(
     )
     error = float(worst / max(largest, 1e-9 * abs(run.loss), 1e-300))
     names = [mpc.parameter_names[i] for i in chosen]
-    shortest = min((share for _, share in found), default=1.0)
-    return GradientCheck(names, gradient, differences, error, shortest)
+    shortest = min((slope.share for slope in found), default=1.0)
+    one_sided = tuple(name for name, slope in zip(names, found, strict=True) if slope.one_sided)
+    return GradientCheck(names, gradient, differences, error, shortest, one_sided)
