@@ -151,3 +151,17 @@ def test_the_gradient_check_marks_a_one_sided_difference(bounds, jump):
     assert "one-sided for 1 of 3" in title
     assert [row.split()[0] for row in rows if row.endswith("one-sided")] == ["gain"]
     assert "one-sided" not in str(dm.check_gradient(mpc, task, entries=[0, 1]))
+
+
+def test_the_gradient_check_takes_the_start_of_a_state_that_only_like_has(mpc, task):
+    fuller = dm.Model.discrete(
+        lambda x, u: [x[0] + u[0], x[1], x[2] + u[1], x[3]],
+        nx=4,
+        nu=2,
+        dt=0.05,
+        state_names=[*mpc.model.state_names, "charge"],
+        control_names=mpc.model.control_names,
+    )
+    charged = dm.Task([*task.x0, 1], task.x_ref, task.steps)
+    found = dm.check_gradient(mpc, charged, plant=Unicycle(), like=fuller, entries=[0])
+    assert_close(found.finite_difference, dm.rollout(mpc, task).gradient[:1], 1e-5)

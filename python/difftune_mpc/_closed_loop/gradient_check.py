@@ -150,7 +150,7 @@ def check_gradient(
     scale = np.abs(mpc.theta)
 
     def moved_run(other: DiffMPC) -> Rollout:
-        return rollout(other, task, loss, plant, gradient=False, seed=seed)
+        return rollout(other, task, loss, plant, gradient=False, seed=seed, like=like)
 
     for i in chosen:
         scale[i] = scale[i] or _scale_at_zero(run, i, step, moved_run)
