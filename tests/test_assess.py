@@ -47,6 +47,16 @@ def test_each_step_of_a_reference_is_judged_in_its_own_direction():
     assert printed(report, "settling(0, within 2 s)") == pytest.approx(late, rel=1e-3)
 
 
+def test_a_step_is_judged_until_the_next_comes_within_a_horizon_of_unequal_stages():
+    model = dm.Model.continuous(lambda x, u: [x[1], u[0]], 2, 1, [0.1, 0.1, 0.4, 0.8, 0.8])
+    mpc = dm.DiffMPC(model, 5, dm.TrackingCost([100, 1], 0.1))
+    task = dm.Task([0, 0], lambda t: [1 if t < 7.95 else 2, 0], 160)
+    x = dm.rollout(mpc, task).x[:, 0]
+    late = max(np.abs(x[40:58] - 1).max(), np.abs(x[120:] - 2).max())
+    report = dm.assess(mpc, task, require=dm.specs.settling(0, 9, 4))
+    assert printed(report, "settling(0, within 4 s)") == pytest.approx(late, rel=1e-3)
+
+
 def test_a_run_that_fails_is_counted_and_shown():
     limits = [dm.ControlBounds(-1, 1), dm.StateBounds(upper={"p": 1.1})]
     mpc = dm.DiffMPC(CART, 20, dm.TrackingCost([10, 1], 0.1), limits)

@@ -68,6 +68,15 @@ def test_the_controller_drops_into_an_environment():
         assert not pilot.failures
 
 
+def test_the_controller_looks_ahead_by_stages_of_unequal_length():
+    model = dm.rotorpy.model(quad_params, [0.05] * 3 + [0.1] * 3)
+    mpc = dm.DiffMPC(model, 6, dm.TrackingCost(1, 1))
+    state = {"x": np.zeros(3), "v": np.zeros(3), "q": np.array([0, 0, 0, 1]), "w": np.zeros(3)}
+    command = dm.rotorpy.Controller(mpc, quad_params, CIRCLE).update(0, state, CIRCLE.update(0))
+    run = dm.rollout(mpc, dm.rotorpy.task(quad_params, CIRCLE, 0.05, 0.05))
+    assert_close(command["cmd_motor_thrusts"], run.u[0], 1e-7)
+
+
 def test_after_a_failed_solve_the_controller_flies_its_last_plan_and_says_so():
     mpc = controller("hummingbird", dm.StateBounds(-20, 20))
     pilot = dm.rotorpy.Controller(mpc, quad_params, CIRCLE)

@@ -30,7 +30,7 @@ from ._closed_loop import (
 )
 from ._controller import check_last_step, set_period
 from ._core import DiffMPC, Runner
-from ._problem import ControlBounds, Model
+from ._problem import ControlBounds, Model, look_ahead
 from ._support import Array, SolveError, check
 
 check.extra("rotorpy")
@@ -212,7 +212,7 @@ class Controller:
                 f"trajectory must be a trajectory or a function of time, got {trajectory!r}"
             )
         self._reference = as_state_reference(trajectory, QUADROTOR_STATES)
-        self._ahead = mpc.model.dt * np.arange(mpc.horizon + 1)
+        self._ahead = look_ahead(mpc.model, mpc.horizon)
         self.failures: list[tuple[float, Exception]] = []
 
     def __getstate__(self) -> dict[str, Any]:

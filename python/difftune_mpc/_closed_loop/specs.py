@@ -12,7 +12,7 @@ import numpy as np
 
 from .._controller import description_of, wraps_of
 from .._core import DiffMPC
-from .._problem import AnyConstraint, parameters_in, rows_of, stage_symbols, state_error
+from .._problem import AnyConstraint, look_ahead, parameters_in, rows_of, stage_symbols, state_error
 from .._support import Array, check
 from .._tracing import Expr, is_condition, leaves, substitute, symbols, trace
 from .job import Job, Term
@@ -75,7 +75,7 @@ class Response(Spec):
         (i,) = check.indices("state", self.state, model.state_names)
         error = state_error(model.state_names, wraps.angles, ())[i]
         levels = wraps.unwrapped(np.vstack([task.x0, task.reference_states()]))[:, i]
-        preview = math.ceil(job.mpc.horizon * model.dt / task.period - 1e-9)
+        preview = math.ceil(look_ahead(model, job.mpc.horizon)[-1] / task.period - 1e-9)
         if self.within is None:
             weights, cause = (
                 _directions(levels, preview),

@@ -14,7 +14,15 @@ from .constraints import (
 from .costs import Cost, OutputCost, QuadraticCost, TrackingCost, output_error, stage_symbols
 from .description import Description
 from .deviation import state_error
-from .model import Model, compiled_dynamics, parameters_of, plain_step, stage_times, with_values
+from .model import (
+    Model,
+    compiled_dynamics,
+    look_ahead,
+    parameters_of,
+    plain_step,
+    stage_times,
+    with_values,
+)
 from .parameter import (
     Parameter,
     parameters_in,
@@ -42,6 +50,7 @@ __all__ = [
     "TrackingCost",
     "assemble",
     "compiled_dynamics",
+    "look_ahead",
     "output_error",
     "parameters_in",
     "parameters_of",

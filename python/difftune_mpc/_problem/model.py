@@ -346,6 +346,12 @@ def stage_times(model: Model, horizon: int) -> Array | None:
     return np.cumsum([0.0, *model._grid[:horizon]]) if model._grid else None
 
 
+def look_ahead(model: Model, horizon: int) -> Array:
+    """When each of the stages 0..T begins."""
+    times = stage_times(model, horizon)
+    return model.dt * np.arange(horizon + 1) if times is None else times
+
+
 def parameters_of(model: Model) -> list[Parameter]:
     return parameters_in(model._outputs())
 
