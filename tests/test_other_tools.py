@@ -98,3 +98,10 @@ def test_a_state_space_that_may_be_either_must_be_told_which():
 def test_an_acados_model_without_parameters(p):
     x, u = ca.SX.sym("x"), ca.SX.sym("u")
     assert dm.Model.from_casadi(x, u, u, 0.5, p=p, p_value=np.array([])).step(1, 2) == 2
+
+
+@pytest.mark.parametrize("weight", ["Qf", "rate"])
+def test_acados_weights_drop_no_weight_that_is_a_parameter(weight):
+    cost = dm.TrackingCost(1, 1, **{weight: dm.Parameter("w", 50.0)})
+    with pytest.raises(ValueError, match=weight):
+        dm.acados_weights(dm.DiffMPC(dm.systems.double_integrator(0.1), 3, cost))

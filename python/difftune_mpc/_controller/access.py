@@ -73,13 +73,17 @@ def check_last_step(runner: Runner) -> None:
     runner._check()
 
 
+def cost_of(mpc: DiffMPC) -> Any:
+    """The expressions of the stage cost and the terminal cost, also of a loaded controller."""
+    cost = json.loads(to_json(mpc))["controller"]["cost"]
+    return unflatten(cost, list(description_of(mpc).parameters.values()))
+
+
 def output_errors_of(mpc: DiffMPC) -> list[Any]:
-    """Each `y − ȳ` of an `OutputCost`, found in its graph, so that a loaded controller has them
-    too."""
-    description, cost = description_of(mpc), json.loads(to_json(mpc))["controller"]["cost"]
+    """Each `y − ȳ` of an `OutputCost`."""
     errors = {
         reference.data: node
-        for node in ordered(unflatten(cost, list(description.parameters.values())))
+        for node in ordered(cost_of(mpc))
         if node.op == "sub"
         and isinstance(reference := node.args[1], Expr)
         and reference.op == "x_ref"

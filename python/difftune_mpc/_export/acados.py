@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._controller import description_of, outputs_of
+from .._controller import cost_of, description_of, outputs_of
 from .._core import DiffMPC
+from .._problem import parameters_in
 from .._support import Array, check
+from .._tracing import leaves
 
 
 class AcadosWeights(NamedTuple):
@@ -32,7 +34,11 @@ def acados_weights(mpc: DiffMPC) -> AcadosWeights:
         )
     if not {"Q", "R"} <= weights.keys():
         raise ValueError("acados_weights needs a TrackingCost whose Q and R are numbers")
-    if "rate" in weights:
+    # A weight that holds a `Parameter` is not among `weights`, and shows only in the cost itself.
+    stage, terminal = cost_of(mpc)
+    if any(parameter.name not in weights for parameter in parameters_in([terminal])):
+        raise ValueError("acados_weights needs a Qf of numbers, but this one holds a Parameter")
+    if any(node.op == "u_prev" for node in leaves([stage])):
         raise ValueError(
             "acados has no weight on the control's rate: add the previous control to its state, "
             "and take the weights from mpc.parameters"
