@@ -105,3 +105,10 @@ def test_acados_weights_drop_no_weight_that_is_a_parameter(weight):
     cost = dm.TrackingCost(1, 1, **{weight: dm.Parameter("w", 50.0)})
     with pytest.raises(ValueError, match=weight):
         dm.acados_weights(dm.DiffMPC(dm.systems.double_integrator(0.1), 3, cost))
+
+
+def test_acados_weights_undo_each_stages_own_length():
+    model = dm.Model.continuous(lambda x, u: u, 1, 1, [0.1, 0.2, 0.5])
+    W, W_e = dm.acados_weights(dm.DiffMPC(model, 3, dm.TrackingCost(1, 2)))
+    assert_close(W, [np.diag([w, 2 * w]) for w in (10, 5, 2)], 1e-14)
+    assert_close(W_e, [[1]], 0)

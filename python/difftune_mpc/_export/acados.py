@@ -8,13 +8,16 @@ import numpy as np
 
 from .._controller import cost_of, description_of, outputs_of
 from .._core import DiffMPC
-from .._problem import parameters_in
+from .._problem import parameters_in, stage_times
 from .._support import Array, check
 from .._tracing import leaves
 
 
 class AcadosWeights(NamedTuple):
-    """`W` weighs `y = [x; u]`, with a leading stage axis if the cost has one. `W_e` weighs `x`."""
+    """`W` weighs `y = [x; u]`, and `W_e` weighs `x`.
+
+    `W` has a leading stage axis if the cost has one, or if the stages differ in length.
+    """
 
     W: Array
     W_e: Array
@@ -23,8 +26,8 @@ class AcadosWeights(NamedTuple):
 def acados_weights(mpc: DiffMPC) -> AcadosWeights:
     """A `TrackingCost`'s weights for acados's least-squares costs.
 
-    acados multiplies each stage's cost by `dt` and the terminal cost by one, so `W` is divided by
-    `dt` here.
+    acados multiplies each stage's cost by its `dt` and the terminal cost by one, so `W` is
+    divided by `dt` here.
     """
     kind = description_of(check.instance("mpc", mpc, DiffMPC)).kind
     weights = {name: value for name, value in mpc.parameters.items() if kind(name) != "plain"}
@@ -51,4 +54,6 @@ def acados_weights(mpc: DiffMPC) -> AcadosWeights:
     n = nx + mpc.model.nu
     W = np.zeros((mpc.horizon, n, n) if 3 in (Q.ndim, R.ndim) else (n, n))
     W[..., :nx, :nx], W[..., nx:, nx:] = Q[: mpc.horizon] if Q.ndim == 3 else Q, R
-    return AcadosWeights(W / mpc.model.dt, full.get("Qf", Q).reshape(-1, nx, nx)[-1])
+    times = stage_times(mpc.model, mpc.horizon)
+    dt = mpc.model.dt if times is None else np.diff(times)[:, None, None]
+    return AcadosWeights(W / dt, full.get("Qf", Q).reshape(-1, nx, nx)[-1])
