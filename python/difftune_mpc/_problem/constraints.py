@@ -77,6 +77,27 @@ def _limit(entries: Any, values: Any) -> Scalar:
     return stagewise([e if np.isfinite(v) else 0.0 for e, v in zip(entries, values, strict=True)])
 
 
+def _both_sides(name: str, lower: Any, upper: Any) -> list[tuple[Any, Any]]:
+    """Each bound as `parametric` gives it. `None` is no bound."""
+    return [
+        parametric(f"{side} of {name}", free if bound is None else bound, infinite=True)
+        for side, bound, free in (("lower", lower, -np.inf), ("upper", upper, np.inf))
+    ]
+
+
+def _check_reachable(name: str, low: Any, high: Any) -> None:
+    if (low == np.inf).any() or (high == -np.inf).any():
+        raise ValueError(f"{name} has a lower bound of +inf or an upper bound of -inf")
+
+
+def _check_order(name: str, low: Any, high: Any) -> None:
+    if (crossed := low > high).any():
+        low, high = (np.broadcast_to(bound, crossed.shape)[crossed][0] for bound in (low, high))
+        raise ValueError(
+            f"{name} are crossed: the lower bound {low} is above the upper bound {high}"
+        )
+
+
 class _Base:
     def __init__(self, stages: Stages, soft: Soft | None) -> None:
         self._soft = None if soft is None else check.instance("soft", soft, Soft)
@@ -136,25 +157,13 @@ class _Bounds(_Base):
     ) -> None:
         super().__init__(stages, soft)
         name = type(self).__name__
-        self._sides = {
-            side: parametric(f"{side} of {name}", free if bound is None else bound, infinite=True)
-            for side, bound, free in (("lower", lower, -np.inf), ("upper", upper, np.inf))
-        }
+        self._sides = dict(zip(("lower", "upper"), _both_sides(name, lower, upper), strict=True))
         self._labelled = [kept_labels(lower), kept_labels(upper)]
         low, high = (values for _, values in self._sides.values())
-        if (low == np.inf).any() or (high == -np.inf).any():
-            raise ValueError(f"{name} has a lower bound of +inf or an upper bound of -inf")
+        _check_reachable(name, low, high)
         comparable = low.shape == high.shape or 1 in (low.size, high.size)
         if comparable and all(given is None for given in self._labelled):
-            self._check_order(name, low, high)
-
-    @staticmethod
-    def _check_order(name: str, low: Any, high: Any) -> None:
-        if (crossed := low > high).any():
-            low, high = (np.broadcast_to(bound, crossed.shape)[crossed][0] for bound in (low, high))
-            raise ValueError(
-                f"{name} are crossed: the lower bound {low} is above the upper bound {high}"
-            )
+            _check_order(name, low, high)
 
     def _variables(self, model: Model) -> tuple[Any, Sequence[str]]:
         raise NotImplementedError
@@ -185,7 +194,7 @@ class _Bounds(_Base):
             if given is not None:
                 pair = parametric(what, by_name(what, given, names, free), infinite=True)
             sides[side] = [self._by_stage(what, array, len(names), horizon) for array in pair]
-        self._check_order(name, sides["lower"][1], sides["upper"][1])
+        _check_order(name, sides["lower"][1], sides["upper"][1])
         natural, rows = _natural_stages(not self._on_states, horizon), []
         for i, variable in enumerate(variables):
             for side, (entries, values) in sides.items():
@@ -304,10 +313,7 @@ class Constraint(_Base):
         if not callable(g):
             raise TypeError(f"g must be a function g(x, u), got {g!r}")
         self._g = g
-        self._sides = [
-            parametric(f"{side} of Constraint", free if bound is None else bound, infinite=True)
-            for side, bound, free in (("lower", lower, -np.inf), ("upper", upper, np.inf))
-        ]
+        self._sides = _both_sides("Constraint", lower, upper)
 
     def _rows(self, name: str, model: Model, horizon: int) -> tuple[list[Row], Sequence[str]]:
         values = trace(
@@ -320,9 +326,8 @@ class Constraint(_Base):
             [np.broadcast_to(part.reshape(-1), len(values)) for part in side]
             for side in self._sides
         )
-        if (low == np.inf).any() or (high == -np.inf).any():
-            raise ValueError(f"{name} has a lower bound of +inf or an upper bound of -inf")
-        _Bounds._check_order(f"the bounds of {name} (upper is 0 by default)", low, high)
+        _check_reachable(name, low, high)
+        _check_order(f"the bounds of {name} (upper is 0 by default)", low, high)
         rows = []
         for r, g in enumerate(values):
             if is_condition(g):

@@ -106,7 +106,7 @@ class Description:
             for row, g in zip(constraint["rows"], function, strict=True):
                 reads = {node.op for node in leaves([g])} - {"parameter"}
                 if reads == {"u"} and row["stages"] and row["stages"][0][0] == 0:
-                    at = np.array([self._evaluate(g, u, values) for u in points])
+                    at = np.array([self._at(g, values, u) for u in points])
                     slope = at[1:-1] - at[0]
                     if np.isclose(at[-1], at[0] + slope @ points[-1]):
                         rows.append([*slope, -at[0]])
@@ -115,24 +115,19 @@ class Description:
 
     def row(self, name: str, values: Array) -> Scalar:
         """A constraint row's function at the first stage, with the parameters at `values`."""
-
-        def leaf(node: Expr) -> Scalar:
-            if node.op != "parameter":
-                return node
-            return float(values[self.spans[node.data[0].name]][node.data[1]])
-
         for constraint in self._constraints:
             if name in (names := [row["name"] for row in constraint["rows"]]):
                 function = unflatten(constraint["g"], list(self.parameters.values()))
-                return substitute([function[names.index(name)]], leaf, first_stage=True)[0]
+                return self._at(function[names.index(name)], values)
         raise KeyError(name)
 
-    def _evaluate(self, g: Expr, u: Array, values: Array) -> Any:
-        def leaf(node: Expr) -> float:
-            return float(
-                u[node.data]
-                if node.op == "u"
-                else values[self.spans[node.data[0].name]][node.data[1]]
-            )
+    def _at(self, g: Scalar, values: Array, u: Array | None = None) -> Scalar:
+        """`g` at the first stage, with the parameters at `values` and any given control `u`."""
+
+        def leaf(node: Expr) -> Scalar:
+            if node.op == "parameter":
+                parameter, entry = node.data
+                return float(values[self.spans[parameter.name]][entry])
+            return float(u[node.data]) if node.op == "u" and u is not None else node
 
         return substitute([g], leaf, first_stage=True)[0]

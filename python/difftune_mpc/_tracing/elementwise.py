@@ -7,11 +7,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .scalar import OPERATIONS, Expr, TraceError, apply, may_be_nan, positive_zero
+from .scalar import CONDITIONS, OPERATIONS, Expr, TraceError, apply, may_be_nan, positive_zero
 
 
 def is_condition(a: Any) -> bool:
-    return isinstance(a, Expr) and a.op in ("lt", "le", "eq")
+    return isinstance(a, Expr) and a.op in CONDITIONS
 
 
 def _add(a: Any, b: Any) -> Any:

@@ -15,10 +15,10 @@ import numpy as np
 
 from .._core import LIMITS
 from .array import symbolic
-from .scalar import DATA, Expr, Scalar, apply, stagewise
+from .scalar import CONDITIONS, DATA, Expr, Scalar, apply, stagewise
 
 # The operations that may hold an infinite constant or NaN, and still give a finite number.
-_GUARDS = ("select", "min", "max", "lt", "le", "eq")
+_GUARDS = ("select", "min", "max", *CONDITIONS)
 
 
 def ordered(outputs: Iterable[Scalar], first_stage: bool = False) -> list[Expr]:

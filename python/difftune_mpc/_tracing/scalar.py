@@ -128,7 +128,7 @@ _ARRAY: Any = None
 
 # An expression reads only parameters, or has a value at every state, or may lack one.
 _FIXED, _DEFINED, _PARTIAL = range(3)
-_CONDITIONS = {"lt", "le", "eq"}
+CONDITIONS = {"lt", "le", "eq"}
 _EVERYWHERE = {
     *("add", "sub", "mul", "neg", "abs", "sign", "floor", "min", "max", "select", "stagewise"),
     *("sin", "cos", "tan", "tanh", "atan", "asinh", "atan2", "cbrt", "hypot", "copysign"),
@@ -148,7 +148,7 @@ def _domain(op: str, args: tuple[Scalar, ...]) -> int:
         (op in ("div", "fmod") and b != 0) or (op == "pow" and b >= 0 and b.is_integer())
     ):
         return worst
-    return _DEFINED if op in _CONDITIONS else _PARTIAL
+    return _DEFINED if op in CONDITIONS else _PARTIAL
 
 
 def may_be_nan(value: Scalar) -> bool:
@@ -222,7 +222,7 @@ def _simplified(op: str, a: Scalar, b: Scalar) -> Scalar | None:
         if op in ("min", "max") and (constant > 0) == (op == "min"):
             return other
         absorbs = op in ("add", "sub") or (op == "div" and not left)
-        if absorbs or (op in ("min", "max", *_CONDITIONS) and not may_be_nan(other)):
+        if absorbs or (op in ("min", "max", *CONDITIONS) and not may_be_nan(other)):
             return apply(op, *((constant, 0.0) if left else (0.0, constant)))
     return None
 
