@@ -22,9 +22,8 @@ LOSS = dm.TrackingLoss(states=["px", "py", "pz"])
 # The paper's Table IV, in the order position, velocity, quaternion, body rates, thrusts.
 INITIAL = [5] * 3 + [0.1] * 3 + [0.1] * 4 + [0.05] * 3 + [0.1] * 4
 HAND_TUNED = [10] * 3 + INITIAL[3:]
-PAPERS_LEARNED = [5.01, 5.03, 5.0, 0.01, 0.01, 0.1, 0.13, 0.11, 0.09, 0.1, 0.01, 0.01, 0.05] + [
-    0.01
-] * 4
+PAPERS_LEARNED = [5.01, 5.03, 5.0, 0.01, 0.01, 0.1, 0.13, 0.11, 0.09, 0.1, 0.01, 0.01, 0.05]
+PAPERS_LEARNED += [0.01] * 4
 
 SECOND_WAYPOINTS: Any = [
     [0, 0, 0],

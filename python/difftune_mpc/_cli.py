@@ -127,10 +127,8 @@ def _run(options: argparse.Namespace) -> int:
         return 0
     own = options.command == "tune"
     if own:
-        name, problem = (
-            options.file.stem,
-            _read_problem(options.file) | {"checkpoint": options.checkpoint},
-        )
+        name = options.file.stem
+        problem = _read_problem(options.file) | {"checkpoint": options.checkpoint}
     else:
         case = scenarios.load(name := options.scenario)
         problem = {"mpc": case.mpc, "tasks": case.task, "loss": case.loss}

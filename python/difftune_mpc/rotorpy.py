@@ -125,11 +125,9 @@ class Plant(Simulator):
         noise: bool = True,
         wind: Any = None,
     ) -> None:
-        self._period, self._body, self._noise = (
-            check.positive("dt", dt),
-            _multirotor(vehicle, aero),
-            noise,
-        )
+        self._period = check.positive("dt", dt)
+        self._body = _multirotor(vehicle, aero)
+        self._noise = noise
         # Same integrator and tolerance, but spared the search for a first step in every period.
         self._body.integrator_kwargs["first_step"] = self._period
         defaults = Environment(self._body, None, None, wind, sim_rate=1 / self._period)
@@ -158,11 +156,9 @@ class Plant(Simulator):
 
     def reset(self, x0: Array, seed: int) -> Array:
         x = check.vector("x0", x0, 13)
-        self._bits, self._time, self._wind = (
-            np.random.PCG64(seed),
-            0.0,
-            copy.deepcopy(self._first_wind),
-        )
+        self._bits = np.random.PCG64(seed)
+        self._time = 0.0
+        self._wind = copy.deepcopy(self._first_wind)
         speeds = np.sqrt(_hover(self._body) / self._body.k_eta)
         self._state = {
             "x": x[:3],

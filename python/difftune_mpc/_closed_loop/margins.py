@@ -39,12 +39,10 @@ class _Altered:
     """A simulator with more delay, another gain and a kick."""
 
     def __init__(self, job: Job, delay: int, gain: float, kick: Array) -> None:
-        self._plant, self._start, self._gain, self._kick = (
-            job.simulator,
-            [job.plant.u_start] * delay,
-            gain,
-            kick,
-        )
+        self._plant = job.simulator
+        self._start = [job.plant.u_start] * delay
+        self._gain = gain
+        self._kick = kick
 
     def reset(self, x0: Array, seed: int) -> Any:
         self._queue, self._push = list(self._start), self._kick
@@ -69,9 +67,8 @@ def _growth(response: Array) -> tuple[float, bool]:
     middle, last = _thirds(response)
     largest = response[len(response) // 3 :, np.abs(response[-1]).argmax()]
     gone = last <= 1e-3 * max(np.abs(response).max(), 1e-3 * _KICK)
-    return 0.0 if gone else last / max(middle, 1e-300), bool(
-        np.count_nonzero(np.diff(largest > 0)) >= 6
-    )
+    swings = bool(np.count_nonzero(np.diff(largest > 0)) >= 6)
+    return 0.0 if gone else last / max(middle, 1e-300), swings
 
 
 class Loop:

@@ -77,10 +77,8 @@ class Response(Spec):
         levels = wraps.unwrapped(np.vstack([task.x0, task.reference_states()]))[:, i]
         preview = math.ceil(look_ahead(model, job.mpc.horizon)[-1] / task.period - 1e-9)
         if self.within is None:
-            weights, cause = (
-                _directions(levels, preview),
-                "its reference never rests or ends a move",
-            )
+            weights = _directions(levels, preview)
+            cause = "its reference never rests or ends a move"
         else:
             weights = _settled(levels, preview, math.ceil(self.within / task.period - 1e-9))
             cause = f"the task, or each level of its reference, ends before {self.within} s"

@@ -203,10 +203,8 @@ def solve_batch(
     nx, nu, threads = mpc.model.nx, mpc.model.nu, threads_for(n_jobs)
     states, controls = mpc.model.state_names, mpc.model.control_names
     x_ref, u_ref = by_name("x_ref", x_ref, states), by_name("u_ref", u_ref, controls)
-    u_prev, theta = (
-        by_name("u_prev", u_prev, controls),
-        by_name("theta", theta, mpc.parameter_names),
-    )
+    u_prev = by_name("u_prev", u_prev, controls)
+    theta = by_name("theta", theta, mpc.parameter_names)
     starts = _starts(by_name("x0", x0, states), nx)
     count = len(starts)
     each = (mpc.horizon + 1) * (3 * nx + 2 * nu + len(mpc.constraint_names))

@@ -25,11 +25,7 @@ class Layer(NamedTuple):
 
     @classmethod
     def checked(cls, mpc: DiffMPC, hessian: str, check: bool) -> Layer:
-        return cls(
-            instance("mpc", mpc, DiffMPC),
-            checked_hessian(hessian),
-            check,
-        )
+        return cls(instance("mpc", mpc, DiffMPC), checked_hessian(hessian), check)
 
     @property
     def _tracked(self) -> str:

@@ -112,15 +112,15 @@ def _looped(listing: Listing, single: bool) -> list[str]:
         rows("code", [(kinds[operation], *rest) for operation, *rest in listing["code"]]),
         f"EACH(k, {len(constants)}) work[places[k]] = constants[k];",
         f"EACH(k, {len(inputs)}) work[inputs[3 * k]] = in[inputs[3 * k + 1]][inputs[3 * k + 2]];",
-        f"for (const {kind} *c = code; c < code + 5 * {len(listing['code'])}L; c += 5) switch "
-        f"(c[0]) {{",
+        f"for (const {kind} *c = code; c < code + 5 * {len(listing['code'])}L; c += 5) "
+        "switch (c[0]) {",
         *(
             f"case {kinds[o]}: work[c[1]] = {_OPERATIONS[o].format(*operands)}; break;"
             for o in used
         ),
         "}",
-        f"EACH(k, {len(outputs)}) out[outputs[3 * k + 1]][outputs[3 * k + 2]] = work[outputs[3 * "
-        "k]];",
+        f"EACH(k, {len(outputs)}) out[outputs[3 * k + 1]][outputs[3 * k + 2]] = "
+        "work[outputs[3 * k]];",
     ]
 
 

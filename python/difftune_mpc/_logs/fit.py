@@ -82,10 +82,8 @@ class Fit(Tabular):
         reach = np.where(unknown & (unknowns.start != 0), np.minimum(reach, size / 2), reach)
         centres = np.array([c.estimate.vector[:count] for c in rivals.values()])
         centres = np.where(np.isinf(std), vector, centres)
-        low, high = (
-            centres.min(axis=0) - reach,
-            np.minimum(centres.max(axis=0) + reach, unknowns.upper),
-        )
+        low = centres.min(axis=0) - reach
+        high = np.minimum(centres.max(axis=0) + reach, unknowns.upper)
         low = np.where(low <= unknowns.least, unknowns.lower, low)
 
         self.parameters, self.std = unknowns.named(vector), unknowns.named(std)

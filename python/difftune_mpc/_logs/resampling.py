@@ -153,15 +153,14 @@ class AsLogged:
             cause = "the clock runs backwards" if steps[k] < 0 else "a row is lost or repeated"
             raise ValueError(
                 f"{column.where(first + k + 1)}: the time moves by {steps[k]:.6g} s, but the "
-                "control "
-                f"period is {period} s; {cause}, or else pass dt, time_unit or resample=True"
+                f"control period is {period} s; {cause}, or else pass dt, time_unit or "
+                "resample=True"
             )
         elapsed = period * np.arange(len(times))
         for k in np.flatnonzero(np.abs(times - times[0] - elapsed) > period / 2 + 0.02 * elapsed):
             raise ValueError(
                 f"{column.where(first + k)}: the rows are {steps.mean():.6g} s apart, but the "
-                "control "
-                f"period is {period} s; pass dt, or resample=True"
+                f"control period is {period} s; pass dt, or resample=True"
             )
 
     def held(self, name: str) -> Array:

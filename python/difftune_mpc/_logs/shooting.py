@@ -86,10 +86,8 @@ class Shooting:
         )
         values, slopes = [], []
         for r, (_, u) in enumerate(self._runs):
-            applied, slope = (
-                np.zeros((len(u) + 1, len(lag))),
-                np.zeros((len(u) + 1, len(lag), len(vector))),
-            )
+            applied = np.zeros((len(u) + 1, len(lag)))
+            slope = np.zeros((len(u) + 1, len(lag), len(vector)))
             for j in range(len(lag)):
                 at = self._count + r * len(lag) + j
                 kept = np.exp(-self._period / lag[j]) if lag[j] > 0 else 0.0
@@ -188,12 +186,10 @@ class Shooting:
                 shifted = starts + follow @ np.append(moved - vector, share)
                 trial = self.predict(moved, shifted)
                 if (gain := cost - self._cost(moved, trial, noise)) > 0:
-                    vector, starts, predicted, damping = (
-                        moved,
-                        shifted,
-                        trial,
-                        max(damping / 10, 1e-10),
-                    )
+                    vector = moved
+                    starts = shifted
+                    predicted = trial
+                    damping = max(damping / 10, 1e-10)
                     break
                 damping *= 10
             if not gain > 1e-2:

@@ -27,9 +27,8 @@ def _encoding(data: bytes) -> str:
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     try:
         for start in range(0, len(data), 4096):
-            line += decoder.decode(data[start : start + 4096], start + 4096 >= len(data)).count(
-                "\n"
-            )
+            end = start + 4096
+            line += decoder.decode(data[start:end], final=end >= len(data)).count("\n")
     except UnicodeDecodeError:
         if encoding == "utf-8-sig":
             return "cp1252"

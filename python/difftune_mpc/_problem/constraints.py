@@ -28,10 +28,8 @@ class Soft:
 
     def __init__(self, linear: Any = 0.0, quadratic: Any = 0.0) -> None:
         self._labelled = [kept_labels(linear), kept_labels(quadratic)]
-        (self._linear, first), (self._quadratic, second) = (
-            parametric("linear", linear),
-            parametric("quadratic", quadratic),
-        )
+        self._linear, first = parametric("linear", linear)
+        self._quadratic, second = parametric("quadratic", quadratic)
         if (first < 0).any() or (second < 0).any():
             raise ValueError(
                 f"a Soft penalty must not be negative, got linear={first}, quadratic={second}"
@@ -128,8 +126,8 @@ class _Base:
                 if not any(row.holds[t] for row in rows):
                     raise ValueError(
                         f"{name} has no row at stage {t % (horizon + 1)}: a row on the state alone "
-                        "holds at "
-                        f"the stages 1..{horizon}, and one with a control at 0..{horizon - 1}"
+                        f"holds at the stages 1..{horizon}, and one with a control at "
+                        f"0..{horizon - 1}"
                     )
                 chosen[t] = True
             for row in rows:

@@ -44,9 +44,9 @@ class Description:
     def bounds(self) -> tuple[Array, Array]:
         """The lower and upper bounds of `theta`."""
         tuned = [p for p in self.parameters.values() if p._tune]
-        return np.concatenate([[], *(p._lower for p in tuned)]), np.concatenate(
-            [[], *(p._upper for p in tuned)]
-        )
+        lower = np.concatenate([[], *(p._lower for p in tuned)])
+        upper = np.concatenate([[], *(p._upper for p in tuned)])
+        return lower, upper
 
     def diagonal_weights(self) -> NDArray[np.bool_]:
         """Which entries of `theta` are a cost's weights on the diagonal."""

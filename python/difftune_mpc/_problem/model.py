@@ -133,10 +133,8 @@ class Model:
     ) -> Model:
         """`residual(ẋ, x, u, z) = 0`: `nx + nz` equations that determine `ẋ` and the algebraic
         `z`."""
-        nx, nu = (
-            check.integer("nx", nx, limit="dimension"),
-            check.integer("nu", nu, limit="dimension"),
-        )
+        nx = check.integer("nx", nx, limit="dimension")
+        nu = check.integer("nu", nu, limit="dimension")
         unknown = symbols("unknown", nx + check.integer("nz", nz, least=0, limit="dimension"))
         inputs: Any = unknown[:nx], symbols("x", nx), symbols("u", nu), unknown[nx:]
         function = trace("the model's residual", residual, *inputs, size=len(unknown))

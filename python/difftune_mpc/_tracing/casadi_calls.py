@@ -176,10 +176,8 @@ def _called_as_in_numpy(function: Any, arguments: tuple[Any, ...]) -> Any:
         raise TypeError(f"{function.name()} takes {function.n_in()} arguments by position")
     inputs = []
     for i, given in enumerate(arguments):
-        array, sparsity = (
-            symbolic(given.full() if hasattr(given, "full") else given),
-            function.sparsity_in(i),
-        )
+        array = symbolic(given.full() if hasattr(given, "full") else given)
+        sparsity = function.sparsity_in(i)
         array = (
             array.reshape(sparsity.shape)
             if array.size > 1

@@ -38,9 +38,8 @@ def verify(name: str, function: Callable[..., Any], inputs: Sequence[Any], outpu
         found = _evaluate(frozen, values)
         defined = np.isfinite(wanted)
         allowed = 1e-5 * np.abs(wanted) + 1e-7 * (1 + np.abs(wanted[defined]).max(initial=0))
-        for i in np.flatnonzero(defined)[
-            ~(np.abs(found[defined] - wanted[defined]) <= allowed[defined])
-        ]:
+        agrees = np.abs(found[defined] - wanted[defined]) <= allowed[defined]
+        for i in np.flatnonzero(defined)[~agrees]:
             raise TraceError(
                 f"{name} cannot be traced: its entry {i} is {wanted[i]:.6g} on numbers, but "
                 f"{found[i]:.6g} as traced. Leave out random numbers, state kept between calls, "

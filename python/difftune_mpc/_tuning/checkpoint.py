@@ -111,9 +111,8 @@ class Checkpoint:
                 f"the checkpoint has format version {version}, newer than this release reads "
                 f"({_VERSION})"
             )
-        if version not in range(1, _VERSION + 1) or file.get("sha256") != digest(
-            file.get("content")
-        ):
+        is_known = version in range(1, _VERSION + 1)
+        if not is_known or file.get("sha256") != digest(file.get("content")):
             raise ValueError("the checkpoint is damaged: its checksum does not match")
         return _migrated(file["content"], file["version"])
 

@@ -46,10 +46,8 @@ def _lead_up(run: Rollout) -> Job | None:
     steps = len(run.u) if failure.constraint else len(run.u) // 2
     if steps < 2:
         return None
-    task, plant = (
-        job.task._replace(steps=steps),
-        job.plant._replace(delay=min(job.plant.delay, steps)),
-    )
+    task = job.task._replace(steps=steps)
+    plant = job.plant._replace(delay=min(job.plant.delay, steps))
     (job,) = with_specs([job._replace(task=task, plant=plant, hessian="exact")], _RATE)
     row = (
         description_of(run.mpc).row(failure.constraint, values_of(run.mpc))

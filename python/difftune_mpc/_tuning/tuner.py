@@ -61,10 +61,8 @@ class Tuner:
                 "optimizer must be TrustRegion(), GradientDescent(rate) or PolicySearch(), got "
                 f"{optimizer!r}"
             )
-        self._optimizer, self._seed = (
-            optimizer or TrustRegion(),
-            check.integer("seed", seed, least=0),
-        )
+        self._optimizer = optimizer or TrustRegion()
+        self._seed = check.integer("seed", seed, least=0)
         self._specs = listed_specs(require)
         if self._specs and not self._optimizer._takes_specs:
             raise ValueError(f"require needs the TrustRegion; {optimizer!r} can't heed specs")

@@ -51,9 +51,8 @@ class _Model(NamedTuple):
         # No step is trusted to cut the mean square to less than a hundredth.
         least = 0.01 * self.limit.levels + 1e-300
         squares = np.maximum(levels, least)
-        return 0.5 * np.log(squares / self.aim**2), slopes * ((levels > least) / (2 * squares))[
-            :, None
-        ]
+        by_square = (levels > least) / (2 * squares)
+        return 0.5 * np.log(squares / self.aim**2), slopes * by_square[:, None]
 
 
 def _violations(models: Sequence[_Model], p: Array) -> Array:
