@@ -77,7 +77,9 @@ class Model:
     _compiled: dict[Any, str]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        raise TypeError("make a Model with Model.continuous, .discrete, .linear or .from_casadi")
+        raise TypeError(
+            "make a Model with Model.continuous, .implicit, .discrete, .linear or .from_casadi"
+        )
 
     @classmethod
     def _make(
