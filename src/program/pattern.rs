@@ -7,12 +7,17 @@ use super::source;
 use crate::expr::Graph;
 use crate::qp::{Layout, Pattern, RowKind};
 
-/// The share of `F` up to which skipping its zeros pays. Each run counts as one more row.
-const SPARSE: f64 = 0.8;
+/// Skipping the zeros of `F` pays from so many states on, and up to this share of its work. Each
+/// run of rows counts as one more row.
+const LEAST_STATES: usize = 16;
+const MOST_WORK: f64 = 0.8;
+/// Which of the matrices' arrays is `F`.
+const DYNAMICS: usize = 1;
 
 fn readers(l: Layout, matrices: &Matrices) -> Option<Vec<Vec<Range<usize>>>> {
+    // For each row of `F`, whether each of its vectors has an entry.
     let mut read = vec![false; l.nx * l.zv()];
-    let dynamics = matrices.outputs.iter().filter(|(_, port)| port.array == 1);
+    let dynamics = matrices.outputs.iter().filter(|(_, port)| port.array == DYNAMICS);
     dynamics.for_each(|(_, port)| read[port.offset / 4] = true);
     let runs = |v: usize| -> Vec<_> {
         let rows: Vec<_> = (0..l.nx).filter(|k| read[k * l.zv() + v]).collect();
@@ -20,7 +25,7 @@ fn readers(l: Layout, matrices: &Matrices) -> Option<Vec<Vec<Range<usize>>>> {
     };
     let readers: Vec<_> = (0..l.zv()).map(runs).collect();
     let work: usize = readers.iter().flatten().map(|run| run.len() + 1).sum();
-    (work as f64 <= SPARSE * read.len() as f64).then_some(readers)
+    (l.nx >= LEAST_STATES && work as f64 <= MOST_WORK * read.len() as f64).then_some(readers)
 }
 
 /// From the `matrices` of a running stage and of the last.

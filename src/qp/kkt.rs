@@ -84,7 +84,7 @@ impl Kkt {
         self.force[i] = force;
     }
 
-    /// [`Self::set_row`] for all rows in turn.
+    /// Sets all rows in turn. The factorisation stays good for the stages after the last new weight.
     #[inline(always)]
     pub fn set_rows(&mut self, rows: impl Iterator<Item = (f64, f64)>) {
         let mut last = None;

@@ -20,9 +20,9 @@ from .task import Task
 from .trials import job_for
 
 
-def _rollout(job: Job, gradient: bool, hessian: str, **changes: Any) -> Rollout:
+def _rollout(job: Job, gradient: bool, hessian: str) -> Rollout:
     hessian = checked_hessian(hessian)
-    job = job._replace(hessian=hessian if gradient else None, **changes)
+    job = job._replace(hessian=hessian if gradient else None)
     fields = run(job)
     if fields["_failure"]:
         raise fields["_failure"]
@@ -50,9 +50,8 @@ def rollout(
     """
     seed = check.integer("seed", seed, least=0)
     mpc, limits = unwrapped(mpc)
-    job = job_for(mpc, task, loss, plant, like)
-    gradient = limits is None if gradient is ... else bool(gradient)
-    return _rollout(job, gradient, hessian, seed=seed, limits=limits)
+    job = job_for(mpc, task, loss, plant, like)._replace(seed=seed, limits=limits)
+    return _rollout(job, limits is None if gradient is ... else bool(gradient), hessian)
 
 
 def replay(
@@ -75,7 +74,7 @@ def replay(
     job = job_for(mpc, task, loss, like)
     states = _logged("x", x, mpc.model.state_names, task.steps, task.steps + 1)
     controls = _logged("u", u, mpc.model.control_names, task.steps, task.steps)
-    return _rollout(job, gradient, hessian, log=(states, states, controls))
+    return _rollout(job._replace(log=(states, states, controls)), gradient, hessian)
 
 
 def _logged(name: str, given: ArrayLike, names: Sequence[str], steps: int, rows: int) -> Array:

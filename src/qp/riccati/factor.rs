@@ -5,12 +5,12 @@ use std::slice;
 
 use super::{Findings, Inertia, Riccati, controls};
 use crate::linalg::symmetric::complete;
-use crate::linalg::{F4, Isa, Onto, Strided, flat, flat_mut, gemm, larger, sparse_gemm, transpose};
+use crate::linalg::{
+    F4, Isa, Onto, Strided, all_finite, flat, flat_mut, gemm, larger, sparse_gemm, transpose,
+    vecmat,
+};
 use crate::qp::layout::StageKernel;
 use crate::qp::{Layout, Qp, RowKind};
-
-/// The least states at which skipping the zeros of `F` pays.
-const SPARSE: usize = 16;
 
 pub struct Factor<'a> {
     pub riccati: &'a mut Riccati,
@@ -19,8 +19,8 @@ pub struct Factor<'a> {
     pub stale: usize,
 }
 
-/// `F_t`, and its pattern's `readers` if its zeros are to be skipped.
-type Dynamics<'a> = (&'a [F4], Option<&'a [Vec<Range<usize>>]>);
+/// The pattern's `readers`, if the zeros of `F` are to be skipped.
+type Readers<'a> = Option<&'a [Vec<Range<usize>>]>;
 
 /// The state rows and the control rows of `M` at one stage.
 struct Sum<'a> {
@@ -107,54 +107,71 @@ impl Riccati {
         Findings { inertia, rounded }
     }
 
-    /// Sets `P F`. Zeros can be skipped only in a left factor, so with the `readers` of a sparse `F`
-    /// all but the last few rows come from `Fᵀ P`.
+    /// Whether `P_t` is finite. In a dense product, any entry that is not would spoil a pivot.
     #[inline(always)]
-    fn multiply<I: Isa, const NU: usize>(
+    fn is_finite<I: Isa>(&mut self, isa: I, l: Layout, t: usize) -> bool {
+        let (zeros, sum) = self.band[..2 * l.xv()].split_at_mut(l.xv());
+        zeros.fill(F4::ZERO);
+        sum.fill(F4::ZERO);
+        vecmat(isa, &flat(zeros)[..l.nx], (&self.p[t * l.px() * l.pv()..], l.pv()), sum);
+        all_finite(flat(sum))
+    }
+
+    /// Sets the rows of `P_{t+1} F` from `first` on.
+    #[inline(always)]
+    fn multiply<I: Isa>(&mut self, isa: I, l: Layout, t: usize, f: &[F4], first: usize) {
+        let (nx, zv, pv) = (l.nx, l.zv(), l.pv());
+        let p = &self.p[(t + 1) * l.px() * pv..][..l.px() * pv];
+        let rows = Strided::rows(flat(&p[first * pv..]), 4 * pv);
+        let out = (&mut self.pf[first * zv..nx * zv], zv);
+        gemm(isa, [nx - first, zv, nx], rows, (f, zv), out, Onto::Zero);
+    }
+
+    /// Sets the whole blocks of four rows of `P_{t+1} F`. Zeros can be skipped only in a left
+    /// factor, so these are transposed from `Fᵀ P`.
+    #[inline(always)]
+    fn multiply_sparse<I: Isa>(
         &mut self,
         isa: I,
         l: Layout,
         t: usize,
-        (f, readers): Dynamics,
+        f: &[F4],
+        readers: &[Vec<Range<usize>>],
     ) {
-        let (nx, zv, pv) = (l.nx, l.zv(), l.pv());
-        let (p, pf) = (&self.p[(t + 1) * l.px() * pv..][..l.px() * pv], &mut self.pf[..nx * zv]);
-        let whole = if readers.is_some() { nx / 4 } else { 0 };
-        let last = Strided::rows(flat(&p[4 * whole * pv..]), 4 * pv);
-        let out = (&mut pf[4 * whole * zv..], zv);
-        gemm(isa, [nx - 4 * whole, zv, nx], last, (f, zv), out, Onto::Zero);
-        if const { NU > 0 } {
-            return;
-        }
-        for (v, runs) in readers.unwrap_or_default().iter().enumerate() {
-            let (columns, band) = (Strided::transposed(flat(&f[v..]), l.pz()), &mut self.band[..]);
-            sparse_gemm(isa, ([4, whole], runs), columns, (p, pv), (band, whole), Onto::Zero);
-            transpose(isa, &band[..4 * whole], (&mut pf[v..], zv));
+        let (whole, band) = (l.nx / 4, &mut self.band[..]);
+        let p = (&self.p[(t + 1) * l.px() * l.pv()..], l.pv());
+        for (v, runs) in readers.iter().enumerate() {
+            let columns = Strided::transposed(flat(&f[v..]), l.pz());
+            sparse_gemm(isa, ([4, whole], runs), columns, p, (band, whole), Onto::Zero);
+            transpose(isa, &band[..4 * whole], (&mut self.pf[v..], l.zv()));
         }
     }
 
-    /// Sets `P_t` and the control rows of `M` to `H + Fᵀ P_{t+1} F`, in the lower triangle.
+    /// Sets `P_t` and the control rows of `M` to `H + Fᵀ (P F)`, in the lower triangle.
     #[inline(always)]
-    fn pull_back<I: Isa, const NU: usize>(&mut self, isa: I, l: Layout, qp: &Qp, t: usize) {
-        let (nx, nu, xv, zv, pv, px, pz) = (l.nx, l.nu, l.xv(), l.zv(), l.pv(), l.px(), l.pz());
-        let (f, h) = (&qp.f[t * px * zv..][..px * zv], &qp.h[t * pz * zv..][..pz * zv]);
-        let readers = qp.pattern.readers.as_deref().filter(|_| NU == 0 && nx >= SPARSE);
-        self.multiply::<I, NU>(isa, l, t, (f, readers));
-        let (p, pf) = (&mut self.p[t * px * pv..][..px * pv], (&self.pf[..nx * zv], zv));
-        let all = &(0..nx);
+    fn pull_back<I: Isa>(
+        &mut self,
+        isa: I,
+        l: Layout,
+        t: usize,
+        [f, h]: [&[F4]; 2],
+        readers: Readers,
+    ) {
+        let (nx, nu, xv, zv, pv, px) = (l.nx, l.nu, l.xv(), l.zv(), l.pv(), l.px());
+        let (p, mu) = (&mut self.p[t * px * pv..][..px * pv], &mut self.mu[..nu * zv]);
+        let (pf, all) = ((&self.pf[..nx * zv], zv), &(0..nx));
         let runs = |v: usize| readers.map_or(slice::from_ref(all), |readers| &readers[v]);
-        let columns = |v: usize| Strided::transposed(flat(&f[v..]), pz);
+        let columns = |v: usize| Strided::transposed(flat(&f[v..]), l.pz());
         let own = |v: usize| Onto::Other(&h[4 * v * zv..], zv);
         for v in xv..zv {
-            let (first, mu) = (4 * (v - xv), &mut self.mu[..nu * zv]);
-            let (shape, out) =
-                (([(nu - first).min(4), v + 1], runs(v)), (&mut mu[first * zv..], zv));
-            sparse_gemm(isa, shape, columns(v), pf, out, own(v));
+            let first = 4 * (v - xv);
+            let (sizes, out) = ([(nu - first).min(4), v + 1], (&mut mu[first * zv..], zv));
+            sparse_gemm(isa, (sizes, runs(v)), columns(v), pf, out, own(v));
         }
         // P_0 is never used, because dx_0 = 0.
         for v in 0..if t > 0 { xv } else { 0 } {
-            let shape = ([(nx - 4 * v).min(4), v + 1], runs(v));
-            sparse_gemm(isa, shape, columns(v), pf, (&mut p[4 * v * pv..], pv), own(v));
+            let (sizes, out) = ([(nx - 4 * v).min(4), v + 1], (&mut p[4 * v * pv..], pv));
+            sparse_gemm(isa, (sizes, runs(v)), columns(v), pf, out, own(v));
         }
         // The padding may hold a NaN from an earlier factorisation.
         p[nx * pv..].fill(F4::ZERO);
@@ -209,7 +226,21 @@ impl StageKernel for Factor<'_> {
             complete(isa, [xv, 0], [(&[], 0); 2], (p, pv));
         }
         for t in (0..stale.min(l.horizon)).rev() {
-            riccati.pull_back::<I, NU>(isa, l, qp, t);
+            let (f, h) = (&qp.f[t * px * zv..][..px * zv], &qp.h[t * pz * zv..][..pz * zv]);
+            // The sizes that are literals are too small to be sparse, so they need no code for it.
+            let readers = if const { NU == 0 }
+                && let Some(readers) = &qp.pattern.readers
+            {
+                if !riccati.is_finite(isa, l, t + 1) {
+                    return Inertia::Singular;
+                }
+                riccati.multiply_sparse(isa, l, t, f, readers);
+                Some(&readers[..])
+            } else {
+                None
+            };
+            riccati.multiply(isa, l, t, f, if readers.is_some() { l.nx / 4 * 4 } else { 0 });
+            riccati.pull_back(isa, l, t, [f, h], readers);
             let own = riccati.factor_controls(l, qp, t, weight(t));
             if own.inertia == Inertia::Singular {
                 return Inertia::Singular;

@@ -49,15 +49,15 @@ pub struct Riccati {
     ldl: Vec<f64>,
     /// `P F`, `px × zv`
     pf: Aligned,
-    /// Four rows of `Fᵀ P`.
+    /// Four rows of `Fᵀ P`, `4 × xv`
     band: Aligned,
     /// The control rows of `M`, `nu × zv`
     mu: Vec<F4>,
     /// One `x` for a solve, or one `u` for a row's rotations.
     scratch: Vec<F4>,
-    /// For each stage, of itself and all later ones.
+    /// `T + 1`, each of its own stage and all later ones. A singular factorisation leaves old ones.
     findings: Vec<Findings>,
-    /// Likewise, the largest diagonal entries of `M_uu` before a stage's own rows.
+    /// `(T + 1) × nu`: likewise, the largest diagonal entries of `M_uu` before a stage's own rows.
     curvature: Vec<f64>,
 }
 
@@ -76,7 +76,7 @@ impl Riccati {
         }
     }
 
-    /// Factors the first `stale` stages. The others must be as in the last, regular factorisation.
+    /// Factors the first `stale` stages, or all if that is more. The others must be as in the last, regular factorisation.
     pub fn factor(&mut self, qp: &Qp, weight: &[f64], stale: usize) -> Inertia {
         with_sizes!(qp.layout, Factor { riccati: &mut *self, qp, weight, stale })
     }

@@ -165,7 +165,8 @@ impl StageKernel for Solve<'_> {
             z[..xv].fill(F4::ZERO);
             z[l.horizon * zv + xv..].fill(F4::ZERO);
         }
-        // The registers hold the sums of three or four residuals at once.
+        // The registers hold the sums of three or four residuals at once. The guards leave out the
+        // code for counts that these sizes never have.
         for outs in outs.chunks_mut(if I::PAIRS { 4 } else { 3 }) {
             match outs {
                 [a, b, c, d] if const { I::PAIRS && (NU == 0 || NU == 4) } => {

@@ -9,14 +9,14 @@ use crate::qp::{Layout, Point, Qp};
 fn make_sparse(qp: &mut Qp) {
     let l = qp.layout;
     let runs = |v: usize| match v + 1 < l.zv() {
-        true => vec![(4 * v).saturating_sub(3).min(l.nx)..(4 * v + 6).min(l.nx)],
-        false => vec![0..1, l.nx / 2 + 1..l.nx],
+        true => [(4 * v).saturating_sub(3).min(l.nx)..(4 * v + 6).min(l.nx), 0..0],
+        false => [0..1, l.nx / 2 + 1..l.nx],
     };
     for (at, entry) in flat_mut(&mut qp.f).iter_mut().enumerate() {
         let (k, v) = (at / l.pz() % l.px(), at % l.pz() / 4);
         *entry *= f64::from(runs(v).iter().any(|run| run.contains(&k)));
     }
-    qp.pattern.readers = Some((0..l.zv()).map(runs).collect());
+    qp.pattern.readers = Some((0..l.zv()).map(|v| runs(v).into()).collect());
 }
 
 fn random_point(l: Layout, rng: &mut fastrand::Rng) -> Point {
@@ -84,12 +84,17 @@ fn steps_meet_the_conditions_with_dense_and_sparse_dynamics() {
 #[test]
 fn a_factorisation_does_not_depend_on_those_before_it() {
     let rng = &mut fastrand::Rng::with_seed(7);
-    for l in sizes() {
+    for (l, sparse) in sizes().flat_map(|l| [(l, false), (l, true)]) {
         let (mut qp, mut used, base) = (random_qp(l, rng), Riccati::new(l), random_point(l, rng));
+        if sparse {
+            make_sparse(&mut qp);
+        }
         let mut weight = vec![0.0; 3 * l.stages()];
-        let entry = std::mem::replace(&mut qp.h[2 * l.pz() * l.zv()].0[0], f64::INFINITY);
-        used.factor(&qp, &weight, usize::MAX);
-        qp.h[2 * l.pz() * l.zv()].0[0] = entry;
+        // An infinite entry of `H_ux` spreads to the padding of `P`.
+        let at = (2 * l.pz() + l.px()) * l.zv();
+        let entry = std::mem::replace(&mut qp.h[at].0[0], f64::INFINITY);
+        assert_eq!(used.factor(&qp, &weight, usize::MAX), Inertia::Singular);
+        qp.h[at].0[0] = entry;
         for stale in [usize::MAX, 2, 4, 1, 5, 3] {
             weight.iter_mut().take(stale.saturating_mul(3)).for_each(|w| *w = 3.0 * rng.f64());
             let mut fresh = Riccati::new(l);
@@ -99,4 +104,13 @@ fn a_factorisation_does_not_depend_on_those_before_it() {
             assert_eq!((flat(&got.z), flat(&got.lam)), (flat(&wanted.z), flat(&wanted.lam)));
         }
     }
+}
+
+#[test]
+fn an_infinite_curvature_is_singular_also_where_no_control_reaches_it() {
+    let l = Layout { horizon: 3, nx: 20, nu: 2, rows: 3 };
+    let mut qp = random_qp(l, &mut fastrand::Rng::with_seed(8));
+    make_sparse(&mut qp);
+    flat_mut(&mut qp.h)[(l.pz() + 2) * l.pz() + 1] = f64::INFINITY;
+    assert_eq!(Riccati::new(l).factor(&qp, &[0.0; 12], usize::MAX), Inertia::Singular);
 }
