@@ -234,4 +234,16 @@ mod tests {
         }
         assert_eq!(widest == 2, crate::linalg::has_eight_lanes());
     }
+
+    #[test]
+    fn slots_beyond_the_reach_of_every_base_are_addressed() {
+        let (mut graph, count) = (Graph::new(), 3000);
+        let x = graph.inputs(0, 0..count);
+        let product = |k: usize| (graph.mul(x[k], x[k * k % count]), Port { array: 0, offset: k });
+        let outputs: Vec<_> = (0..count).map(product).collect();
+        let tape = Arc::new(Tape::compile(&graph, &outputs));
+        let (x, mut y): (Vec<_>, _) = ((0..count).map(|k| k as f64).collect(), vec![0.0; count]);
+        Evaluator::new(&tape, 0..1).run(&[(&x, 0)], &mut [(&mut y, 0)]);
+        (0..count).for_each(|k| assert_eq!(y[k], x[k] * x[k * k % count]));
+    }
 }

@@ -31,6 +31,11 @@ const WINDOW: u32 = 256;
 const BASES: [u8; 9] = [RDI, 0, 1, 2, 6, 8, 9, 10, 11];
 const RDI: u8 = 7;
 
+/// The modes of an operand: a base plus one byte, a base plus four, and a register.
+const NEAR: u8 = 0x40;
+const FAR: u8 = 0x80;
+const DIRECT: u8 = 0xc0;
+
 #[derive(Clone, Copy)]
 pub enum Predicate {
     Equal = 0,
@@ -95,7 +100,7 @@ impl Encoder {
         if base != RDI && self.bases >> base & 1 == 0 {
             self.bases |= 1 << base;
             // `lea base, [rdi + …]`
-            self.bytes.extend([0x48 | base >> 3 << 2, 0x8d, 0x80 | (base & 7) << 3 | RDI]);
+            self.bytes.extend([0x48 | (base & 8) >> 1, 0x8d, FAR | (base & 7) << 3 | RDI]);
             self.bytes.extend((window * WINDOW * 64).to_le_bytes());
         }
         Some(base)
@@ -104,8 +109,8 @@ impl Encoder {
     /// `target = op(first, second)`. An instruction of one operand takes 0 as `first`.
     pub fn emit(&mut self, Opcode(map, opcode): Opcode, target: u8, first: u8, second: Operand) {
         let (mode, number) = match second {
-            Operand::Register(r) => (0xc0, r),
-            Operand::Slot(slot) => self.base(slot).map_or((0x80, RDI), |base| (0x40, base)),
+            Operand::Register(r) => (DIRECT, r),
+            Operand::Slot(slot) => self.base(slot).map_or((FAR, RDI), |base| (NEAR, base)),
         };
         self.prefix(map, 1, [target, first, number]);
         self.bytes.extend([opcode, mode | (target & 7) << 3 | number & 7]);
@@ -113,7 +118,7 @@ impl Encoder {
             self.slots = self.slots.max(slot as usize + 1);
             // The offset: a signed byte of slots from a base, or else the bytes from `rdi`.
             match mode {
-                0x40 => self.bytes.push(slot as u8),
+                NEAR => self.bytes.push(slot as u8),
                 _ => self.bytes.extend(slot.wrapping_mul(32 << u8::from(self.wide)).to_le_bytes()),
             }
         }
