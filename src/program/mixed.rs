@@ -65,7 +65,7 @@ fn swept_terms(g: &mut Graph, conditions: &[Seed], (by, inputs): Inputs) -> Resu
 }
 
 /// The terms of a running stage and of the last, and whether they are sparse.
-fn terms(
+fn both_terms(
     g: &mut Graph,
     l: Layout,
     [running, last]: [&[Seed]; 2],
@@ -73,7 +73,7 @@ fn terms(
 ) -> Result<([Terms; 2], bool)> {
     let inputs: Vec<Id> = by.iter().map(|p| g.input(p.array, p.offset)).collect();
     let by = (by, &inputs[..]);
-    // Sparse terms can take more memory, which must not refuse a problem.
+    // Sparse terms can take more memory, so a problem near the limit does without them.
     if super::ensure_memory(l, (4 * FEW + l.rows) * l.pz()).is_ok()
         && let Some(running) = sparse_terms(g, l, running, by)?
         && let Some(last) = sparse_terms(g, l, last, by)?
@@ -93,7 +93,7 @@ impl Mixed {
         entry: impl Fn(Port, usize) -> Option<usize>,
     ) -> Result<Self> {
         let [running, last] = stages.each_ref().map(|stage| stage.conditions(g, l, penalties));
-        let (terms, sparse) = terms(g, l, [&running, &last], by)?;
+        let (terms, sparse) = both_terms(g, l, [&running, &last], by)?;
         let width = terms.iter().flatten().map(|term| term.1 + 1).max().unwrap_or(0);
         let width = width.next_multiple_of(4);
         super::ensure_memory(l, 2 * width)?;

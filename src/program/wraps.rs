@@ -16,9 +16,9 @@ pub struct Wraps {
     pub quaternions: Vec<[usize; 4]>,
 }
 
-/// Whether a whole turn would bring two angles nearer.
+/// Whether two angles are half a turn apart, or more.
 pub fn far_apart(a: f64, b: f64) -> bool {
-    (a - b).abs() > PI
+    (a - b).abs() >= PI
 }
 
 /// The whole turns that bring the angle `from` nearest to `to`.

@@ -57,7 +57,7 @@ class _Base:
             raise ValueError(f"the loss has {len(error)} outputs, but y_ref has {outputs}")
         return error
 
-    def _for(self, model: Model, outputs: int) -> TracedLoss:
+    def _traced_for(self, model: Model, outputs: int) -> TracedLoss:
         # An old pickle has plain text here, under keys of another form.
         if (key := (model.state_names, (model.nu, outputs))) not in self._traced:
             error = self._error(model, outputs)
@@ -134,4 +134,4 @@ def traced_loss(loss: Any, mpc: DiffMPC, has_x_ref: bool) -> TracedLoss:
         raise ValueError("the loss is on states, but the task has no x_ref; pass one, or output=")
     if loss is None:
         loss = _OfTheCost(mpc) if outputs else TrackingLoss()
-    return loss._for(model, outputs)
+    return loss._traced_for(model, outputs)

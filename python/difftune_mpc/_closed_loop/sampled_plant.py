@@ -38,7 +38,9 @@ class SampledPlant(NamedTuple):
     kick: Array = NOTHING
 
     def is_noisy(self) -> bool:
-        return any(self.process_noise.tolist()) or any(self.measurement_noise.tolist())
+        return bool(
+            np.count_nonzero(self.process_noise) or np.count_nonzero(self.measurement_noise)
+        )
 
     def noise(self, steps: int, seed: int) -> list[Array]:
         if not self.is_noisy():
@@ -81,7 +83,10 @@ def true_rows(plant: Plant, model: Model, task: SampledTask) -> dict[Parameter, 
 @cache
 def _neutral(nx: int, nu: int) -> tuple[Array, Array, Array]:
     """The gains, the noise and the parameters of a bare model."""
-    return np.ones(nu), np.zeros(nx), np.zeros((0, 0))
+    arrays = np.ones(nu), np.zeros(nx), np.zeros((0, 0))
+    for array in arrays:
+        array.flags.writeable = False
+    return arrays
 
 
 def sample_plant(given: Plant | Model | None, model: Model, task: SampledTask) -> SampledPlant:
