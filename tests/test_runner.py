@@ -81,3 +81,8 @@ def test_one_iteration_from_the_first_step_on_flies_the_tuned_quadrotor():
     mpc, task, loss, _ = dm.scenarios.load("quadrotor_1")
     tuned = dm.tune(mpc, task, loss, progress=False)
     assert dm.rollout(dm.Runner(tuned.mpc, 1), task, loss).rmse <= 1.1 * tuned.rmse
+
+
+def test_it_has_no_gradient_to_check():
+    with pytest.raises(TypeError, match="mpc must be a DiffMPC"):
+        dm.check_gradient(dm.Runner(SWING), UP)

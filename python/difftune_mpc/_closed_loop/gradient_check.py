@@ -142,6 +142,7 @@ def check_gradient(
     crosses a jump to another local minimum, each side is tried alone; after that, and at a kink, a
     shorter step. The printed result says when it took one side or a shorter step.
     """
+    check.instance("mpc", mpc, DiffMPC)
     step = check.positive("step", step)
     run = rollout(mpc, task, loss, plant, hessian=hessian, seed=seed, like=like)
     chosen = check.indices(
