@@ -84,8 +84,8 @@ class Problem:
         mpc, outputs = self._mpc, outputs_of(self._mpc)
         stack = max(l["slots"] for l in self.listings.values() if not is_looped(l))
         return [
-            f"{mpc.model.nx} states, {mpc.model.nu} controls, a horizon of {mpc.horizon} stages of "
-            f"{mpc.model.dt:g} s, in {'float' if self._single else 'double'}.",
+            f"{mpc.model.nx} states, {mpc.model.nu} controls, a horizon of {mpc.horizon} stages, "
+            f"the first of {mpc.model.dt:g} s, in {'float' if self._single else 'double'}.",
             f"RAM: a solver takes up to {self.solver_bytes()} bytes, and a solve about "
             f"{1024 + 3 * stack * (4 if self._single else 8)} bytes of stack.",
             *_listed("States", mpc.model.state_names),
