@@ -229,7 +229,8 @@ impl Product<'_> {
                     _ => self.paired_tile::<I, R, 3, true>(isa, i, j),
                 };
             }
-            while width - j >= 3 && width - j != 4 {
+            // Four rows of three vectors need all 16 registers, and the compiler then spills a sum.
+            while R < 4 && width - j >= 3 && width - j != 4 {
                 self.tile::<I, R, 3>(isa, i, j);
                 j += 3;
             }
