@@ -1,5 +1,6 @@
 //! Flattens part of a graph to straight-line code on a small set of reused slots.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -36,13 +37,29 @@ pub(super) struct Instruction {
     pub operands: [u32; 3],
 }
 
-fn transfers(mut ports: Vec<(u32, Port)>, spare: u32) -> Vec<Transfer> {
+fn transfers(mut ports: Vec<(u32, Port)>, spare: Option<u32>) -> Vec<Transfer> {
     ports.sort_by_key(|(_, port)| port.array);
     let transfer = |ports: &[(u32, Port)]| {
         let entries = ports.iter().map(|&(slot, port)| (slot as usize, port.offset));
         Transfer::new(ports[0].1.array, entries.collect(), spare)
     };
     ports.chunk_by(|a, b| a.1.array == b.1.array).map(transfer).collect()
+}
+
+/// The constants that complete the vectors of the `padded` arrays in which two or three outputs vary.
+fn fillings(graph: &Graph, outputs: &[(Id, Port)], padded: &[usize]) -> Vec<(Id, Port)> {
+    let mut vectors = BTreeMap::new();
+    for &(id, port) in outputs.iter().filter(|(_, port)| padded.contains(&port.array)) {
+        vectors.entry((port.array, port.offset / 4)).or_insert([Id::ZERO; 4])[port.offset % 4] = id;
+    }
+    let mut fillings = Vec::new();
+    for ((array, vector), ids) in vectors {
+        let constant = (0..4).filter(|&k| graph.value(ids[k]).is_some());
+        if constant.clone().count() <= 2 {
+            fillings.extend(constant.map(|k| (ids[k], Port { array, offset: 4 * vector + k })));
+        }
+    }
+    fillings
 }
 
 /// Straight-line code. Constants and outputs keep their slots; the others are reused.
@@ -114,13 +131,18 @@ impl Tape {
     }
 
     pub fn compile(graph: &Graph, outputs: &[(Id, Port)]) -> Self {
-        let mut tape = Self::without_roots(graph, outputs);
+        Self::compile_padded(graph, outputs, &[])
+    }
+
+    /// The rows of the `padded` arrays are whole vectors, and zero wherever there is no output.
+    pub fn compile_padded(graph: &Graph, outputs: &[(Id, Port)], padded: &[usize]) -> Self {
+        let mut tape = Self::without_roots(graph, outputs, padded);
         let extent = tape.results();
         for root in graph.roots.iter().rev() {
             if extent > root.first {
                 let to = |(offset, &id)| (id, Port { array: 0, offset });
                 let outputs: Vec<_> = root.inputs.iter().enumerate().map(to).collect();
-                let inputs = Self::without_roots(graph, &outputs);
+                let inputs = Self::without_roots(graph, &outputs, &[]);
                 tape.roots.insert(0, (root.clone(), inputs.into()));
             }
         }
@@ -132,10 +154,11 @@ impl Tape {
         self.inputs.iter().find(|group| group.array == RESULTS).map_or(0, Transfer::extent)
     }
 
-    fn without_roots(graph: &Graph, outputs: &[(Id, Port)]) -> Self {
+    fn without_roots(graph: &Graph, outputs: &[(Id, Port)], padded: &[usize]) -> Self {
         let fixed = outputs.iter().filter_map(|&(id, p)| Some((graph.value(id)?, p))).collect();
-        let varying = || outputs.iter().filter(|(id, _)| graph.value(*id).is_none());
-        let roots: Vec<Id> = varying().map(|&(id, _)| id).collect();
+        let mut written = fillings(graph, outputs, padded);
+        written.extend(outputs.iter().filter(|(id, _)| graph.value(*id).is_none()));
+        let roots: Vec<Id> = written.iter().map(|&(id, _)| id).collect();
         let order = graph.needed(roots.iter().copied().chain([Id::ZERO, Id::ONE, Id::MINUS_ONE]));
         let steps = fuse(graph, &paired(graph, &order), &roots);
 
@@ -179,12 +202,35 @@ impl Tape {
                 operands: operands.map(|o| slot[o.index()]),
             });
         }
-        let outputs = varying().map(|&(id, port)| (slot[id.index()], port)).collect();
-        let (inputs, outputs) = (transfers(inputs, slots), transfers(outputs, slots));
+        let outputs = written.iter().map(|&(id, port)| (slot[id.index()], port)).collect();
+        let (inputs, outputs) = (transfers(inputs, Some(slots)), transfers(outputs, None));
         let searches = code.iter().any(|i| matches!(i.code, Code::Other(op) if op.reads_table()));
         let tables = if searches { graph.tables.data.clone() } else { Vec::new() };
         let (slots, machine, roots) = (slots as usize + 1, None, Vec::new());
         let tape = Self { slots, constants, inputs, code, outputs, fixed, machine, tables, roots };
         Self { machine: Machine::compile(&tape), ..tape }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::expr::Evaluator;
+
+    #[test]
+    fn only_a_padded_array_is_written_between_its_outputs() {
+        let mut graph = Graph::new();
+        let (x, seven) = (graph.input(0, 0), graph.constant(7.0));
+        let both = |(id, offset)| [0, 1].map(|array| (id, Port { array, offset }));
+        let outputs = [(x, 0), (seven, 1), (x, 3), (x, 5)].map(both).concat();
+        let tape = Arc::new(Tape::compile_padded(&graph, &outputs, &[0]));
+        let [mut padded, mut plain] = [[9.0; 5 * 8]; 2];
+        let targets = &mut [(&mut padded[..], 8), (&mut plain[..], 8)];
+        Evaluator::new(&tape, 0..5).run(&[(&[1.0, 2.0, 3.0, 4.0, 5.0], 1)], targets);
+        for ((padded, plain), x) in padded.chunks(8).zip(plain.chunks(8)).zip((1..).map(f64::from))
+        {
+            assert_eq!(padded, [x, 7.0, 0.0, x, 9.0, x, 9.0, 9.0]);
+            assert_eq!(plain, [x, 9.0, 9.0, x, 9.0, x, 9.0, 9.0]);
+        }
     }
 }

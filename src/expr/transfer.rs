@@ -74,13 +74,11 @@ impl<const V: usize> Lanes<V> {
     }
 }
 
-/// Four neighbours in a row, of which at least two are wanted.
+/// Four neighbours in a row.
 #[derive(Clone, Copy, Debug)]
 struct Block {
     offset: usize,
     slots: [u32; 4],
-    /// All bits are set in the lanes that are wanted.
-    wanted: F4,
 }
 
 /// The slots that are read from, or written to, one array.
@@ -98,8 +96,10 @@ pub(super) struct Transfer {
 }
 
 impl Transfer {
-    /// The unwanted part of a block goes to, or comes from, the `spare` slot.
-    pub fn new(array: usize, mut entries: Vec<(usize, usize)>, spare: u32) -> Self {
+    /// With a `spare` slot for the unwanted ones, two neighbours make a block. Writing takes all
+    /// four, since AMD's processors are slow at masked stores.
+    pub fn new(array: usize, mut entries: Vec<(usize, usize)>, spare: Option<u32>) -> Self {
+        let (least, spare) = spare.map_or((4, 0), |spare| (2, spare));
         entries.sort_by_key(|&(_, offset)| offset);
         let extent = entries.last().map_or(0, |&(_, offset)| offset + 1);
         let slots = entries.iter().map(|e| e.0).fold(spare as usize, usize::max) + 1;
@@ -108,14 +108,13 @@ impl Transfer {
             let offset = (first / 4 * 4).min(extent.saturating_sub(4));
             let (taken, later) = rest.split_at(rest.partition_point(|e| e.1 < offset + 4));
             rest = later;
-            if taken.len() < 2 || extent < 4 {
+            if taken.len() < least || extent < 4 {
                 singles.extend(taken);
                 continue;
             }
-            let mut block = Block { offset, slots: [spare; 4], wanted: F4::ZERO };
+            let mut block = Block { offset, slots: [spare; 4] };
             for &(slot, at) in taken {
                 block.slots[at - offset] = slot as u32;
-                block.wanted.0[at - offset] = f64::from_bits(u64::MAX);
             }
             blocks.push(block);
         }
@@ -189,7 +188,7 @@ impl Transfer {
         }
     }
 
-    /// The reverse of [`Self::gather`]. It leaves the other numbers of the rows as they are.
+    /// The reverse of [`Self::gather`], for a transfer without a spare slot.
     #[inline(always)]
     #[allow(unsafe_code)]
     pub fn scatter<I: Isa, const V: usize>(
@@ -222,13 +221,8 @@ impl Transfer {
                     let column = |k: usize| *slots.add(base + block.slots[k] as usize * V);
                     let new = isa.transposed([column(0), column(1), column(2), column(3)]);
                     for lane in 0..4 {
-                        let place =
-                            data.add(stage * stride + block.offset + lane * apart).cast::<F4>();
-                        place.write_unaligned(isa.blend(
-                            block.wanted,
-                            new[lane],
-                            place.read_unaligned(),
-                        ));
+                        let place = data.add(stage * stride + block.offset + lane * apart);
+                        place.cast::<F4>().write_unaligned(new[lane]);
                     }
                 },
             );
@@ -258,9 +252,10 @@ mod tests {
     fn copy<I: Isa, const V: usize>(isa: I, rng: &mut fastrand::Rng) {
         let (stride, first, sets) = (rng.usize(1..14), rng.usize(..3), rng.usize(1..4));
         let stages = first..first + rng.usize(1..30);
-        let offsets: Vec<usize> = (0..stride).filter(|_| rng.bool()).collect();
+        let offsets: Vec<usize> = (0..stride).filter(|_| rng.u8(..4) > 0).collect();
         let entries: Vec<_> = offsets.into_iter().rev().enumerate().collect();
-        let transfer = Transfer::new(0, entries.clone(), 14);
+        let [transfer, back] =
+            [Some(14), None].map(|spare| Transfer::new(0, entries.clone(), spare));
         let count = (stages.end - 1) * stride + transfer.extent;
         let data: Vec<f64> = (0..count).map(|_| rng.f64()).collect();
         let (mut written, mut wanted) = (vec![-1.0; count], vec![-1.0; count]);
@@ -273,7 +268,7 @@ mod tests {
                     assert_eq!(slots[base + slot * V].0, [0, 1, 2, 3].map(entry));
                 }
             }
-            transfer.scatter(isa, (&mut written, stride), lanes, &slots);
+            back.scatter(isa, (&mut written, stride), lanes, &slots);
         }
         for at in stages.flat_map(|t| entries.iter().map(move |e| t * stride + e.1)) {
             wanted[at] = data[at];

@@ -23,8 +23,8 @@ pub struct Matrices {
     pub outputs: Outputs,
     /// The entries of `G`.
     pub rows: Entries,
-    /// The residual but for its constants, as arrays 3 to 6. The Hessian has computed nearly all of
-    /// it, provided that the share of the curvature is 1.
+    /// The residual, as arrays 3 to 6. The Hessian has computed nearly all of it, provided
+    /// that the share of the curvature is 1.
     pub residual: Outputs,
 }
 
@@ -110,13 +110,10 @@ impl Lagrangian {
         }
         slopes.into_iter().for_each(|(_, j, id)| all[j] = g.add(all[j], id));
         let pairs = self.residual_from(g, l, &all[..nz]).into_iter().zip(self.residual(g, l));
-        let varying = pairs.filter(|(_, plain)| g.value(plain.0).is_none());
-        let residual = varying
-            .map(|(own, (plain, port))| {
-                (
-                    if g.value(own.0).is_some() { plain } else { own.0 },
-                    to(3 + port.array, port.offset),
-                )
+        let residual = pairs
+            .map(|((own, _), (plain, port))| {
+                let both_vary = g.value(own).or(g.value(plain)).is_none();
+                (if both_vary { own } else { plain }, to(3 + port.array, port.offset))
             })
             .collect();
         let place = |array, row: usize, j: usize| to(array, row * l.pz() + self.columns[j]);

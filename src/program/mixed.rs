@@ -109,7 +109,7 @@ impl Mixed {
         }
         let tapes = terms.map(|terms| {
             let outputs: Vec<_> = terms.iter().map(|&(id, place, _)| (id, to(0, place))).collect();
-            Tape::compile(g, &outputs).into()
+            Tape::compile_padded(g, &outputs, &[0]).into()
         });
         Ok(Self { tapes, width, sparse, alike, sums })
     }

@@ -252,9 +252,11 @@ impl Program {
             edges: Tape::compile(g, &[(edges, to(0, 0))]).into(),
             residual: both.each_ref().map(|stage| {
                 let outputs = stage.residual(g, l);
-                Tape::compile(g, &outputs).into()
+                Tape::compile_padded(g, &outputs, &[0, 1]).into()
             }),
-            matrices: matrices.map(|m| Tape::compile(g, &[m.outputs, m.residual].concat()).into()),
+            matrices: matrices.map(|m| {
+                Tape::compile_padded(g, &[m.outputs, m.residual].concat(), &[0, 1, 3, 4]).into()
+            }),
             penalties: Tape::compile(g, &penalty_outputs).into(),
             bounds: Tape::compile(g, &bounds).into(),
             by_theta,

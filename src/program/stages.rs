@@ -71,13 +71,16 @@ pub(super) fn evaluators(tapes: &Tapes, horizon: usize) -> [Evaluator; 2] {
     [Evaluator::new(&tapes[0], 0..horizon), Evaluator::new(&tapes[1], horizon..horizon + 1)]
 }
 
-fn matrix_targets(qp: &mut Qp) -> [(&mut [f64], usize); 3] {
+fn matrix_targets<'a>(
+    qp: &'a mut Qp,
+    out: &'a mut Point,
+    costs: &'a mut [f64],
+) -> [(&'a mut [f64], usize); 7] {
     let l = qp.layout;
-    [
-        (flat_mut(&mut qp.h), l.pz() * l.pz()),
-        (flat_mut(&mut qp.f), l.px() * l.pz()),
-        (&mut qp.g, qp.pattern.entries.len()),
-    ]
+    let h = (flat_mut(&mut qp.h), l.pz() * l.pz());
+    let f = (flat_mut(&mut qp.f), l.px() * l.pz());
+    let [r, c, rows, costs] = residual_targets(l, out, costs);
+    [h, f, (&mut qp.g, qp.pattern.entries.len()), r, c, rows, costs]
 }
 
 fn residual_targets<'a>(
@@ -101,7 +104,7 @@ impl Stages {
             tables: vec![0.0; l.stages() * program.tables.len()],
             curvature: [1.0; 2],
         };
-        let this = Self {
+        let mut this = Self {
             program: Arc::clone(program),
             inputs,
             residual: evaluators(&program.residual, l.horizon),
@@ -115,7 +118,8 @@ impl Stages {
         };
         let mut qp = Qp::new(l, program.pattern.clone());
         this.penalties.write_fixed(&mut [(qp.penalty.as_flattened_mut(), 2 * l.rows)]);
-        this.matrices.iter().for_each(|e| e.write_fixed(&mut matrix_targets(&mut qp)));
+        let targets = &mut matrix_targets(&mut qp, &mut this.unwanted, &mut this.costs);
+        this.matrices.iter().for_each(|evaluator| evaluator.write_fixed(targets));
         (this, qp)
     }
 
@@ -272,10 +276,7 @@ impl Stages {
         let (l, count) = (qp.layout, qp.pattern.entries.len());
         self.inputs.curvature[0] = curvature;
         let sources = self.inputs.sources(&self.program, point);
-        let [h, f, g] = matrix_targets(qp);
-        let [r, c, rows, costs] =
-            residual_targets(l, out.unwrap_or(&mut self.unwanted), &mut self.costs);
-        let targets = &mut [h, f, g, r, c, rows, costs];
+        let targets = &mut matrix_targets(qp, out.unwrap_or(&mut self.unwanted), &mut self.costs);
         for (evaluator, residual) in self.matrices.iter_mut().zip(&mut self.residual) {
             // Constant entries of G may have been cleared below for an earlier solve.
             if !self.program.rate_rows.is_empty() {
