@@ -4,9 +4,11 @@
 //! gives a whole new solution, and only the rows' own variables are carried along: the slack `s`,
 //! the multiplier `ν`, and for a soft row the excess `e` and its multiplier `ω`.
 
+use std::ops::Sub;
+
 use super::riccati::Inertia;
 use super::{Point, Qp, RowState, Solver};
-use crate::linalg::F4;
+use crate::linalg::{F4, wide};
 
 const ITERATIONS: usize = 40;
 const TRIALS: usize = 3;
@@ -58,21 +60,26 @@ impl Solver {
             return None;
         }
         self.kkt.solve(qp, base, &mut self.step);
-        let mut fastest = TO_BOUNDARY;
         let (change, slope) = (&self.step.nu[..count], &self.kkt.slope[..count]);
-        for (i, row) in self.central.iter_mut().enumerate() {
-            let (nu, [linear, quadratic]) = (old[i] + change[i], penalty[i]);
-            let e = row.excess[0] + row.excess[1] * nu;
-            let omega = if row.now[2] > 0.0 { linear + quadratic * e - nu } else { 0.0 };
-            let new = [e - g[i] - slope[i], nu, e, omega];
-            row.step = F4(new).zip(F4(row.now), |new, now| new - now).0;
-            for k in 0..if row.now[2] > 0.0 { 4 } else { 2 } {
-                if -row.step[k] > fastest * row.now[k] {
-                    fastest = -row.step[k] / row.now[k];
+        let rows = &mut self.central[..count];
+        let falls = wide(
+            #[inline(always)]
+            || {
+                let mut fastest = F4::ZERO;
+                for (i, row) in rows.iter_mut().enumerate() {
+                    let (nu, [linear, quadratic]) = (old[i] + change[i], penalty[i]);
+                    let e = row.excess[0] + row.excess[1] * nu;
+                    let omega = if row.now[2] > 0.0 { linear + quadratic * e - nu } else { 0.0 };
+                    let step = F4([e - g[i] - slope[i], nu, e, omega]).zip(F4(row.now), f64::sub);
+                    // A hard row has no excess, and the comparison passes over its 0 / 0.
+                    let falls = step.zip(F4(row.now), |step, now| -step / now);
+                    fastest = fastest.zip(falls, |most, own| if own > most { own } else { most });
+                    row.step = step.0;
                 }
-            }
-        }
-        Some(TO_BOUNDARY / fastest)
+                fastest.0
+            },
+        );
+        Some(TO_BOUNDARY / falls.into_iter().fold(TO_BOUNDARY, f64::max))
     }
 
     /// Sets `states`, and returns whether they are likely to be right.

@@ -111,14 +111,15 @@ impl Qp {
 
     /// `out += Gᵀ nu`
     pub fn add_row_forces(&self, nu: &[f64], out: &mut [F4]) {
-        let (l, Pattern { entries, spans, .. }, out) = (self.layout, &self.pattern, flat_mut(out));
-        if max_abs(nu) == 0.0 {
+        let (l, entries) = (self.layout, &self.pattern.entries[..]);
+        if entries.is_empty() || max_abs(nu) == 0.0 {
             return;
         }
-        for t in 0..l.stages() {
-            for (&nu, span) in nu[t * l.rows..].iter().zip(spans).filter(|(nu, _)| **nu != 0.0) {
-                for e in span.clone() {
-                    out[t * l.pz() + entries[e].1] += nu * self.g[t * entries.len() + e];
+        let stages = nu.chunks_exact(l.rows).zip(self.g.chunks_exact(entries.len()));
+        for ((nu, g), out) in stages.zip(flat_mut(out).chunks_exact_mut(l.pz())) {
+            for (&(r, column), g) in entries.iter().zip(g) {
+                if nu[r] != 0.0 {
+                    out[column] += nu[r] * g;
                 }
             }
         }

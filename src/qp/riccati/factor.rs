@@ -22,6 +22,15 @@ pub struct Factor<'a> {
 /// The pattern's `readers`, if the zeros of `F` are to be skipped.
 type Readers<'a> = Option<&'a [Vec<Range<usize>>]>;
 
+/// The pattern's `entries`, and their values in one `G_t`.
+type Rows<'a> = (&'a [(usize, usize)], &'a [f64]);
+
+#[inline(always)]
+fn rows_of(qp: &Qp, t: usize) -> Rows<'_> {
+    let entries = &qp.pattern.entries[..];
+    (entries, &qp.g[t * entries.len()..][..entries.len()])
+}
+
 /// The state rows and the control rows of `M` at one stage.
 struct Sum<'a> {
     l: Layout,
@@ -39,11 +48,9 @@ impl Sum<'_> {
         }
     }
 
-    /// Adds `weight · g gᵀ` for row `r` of `G_t`.
+    /// Adds `weight · g gᵀ` for the row with this `span` of a stage's `entries` and their values.
     #[inline(always)]
-    fn add_row(&mut self, qp: &Qp, t: usize, r: usize, weight: f64) {
-        let (entries, span) = (&qp.pattern.entries[..], &qp.pattern.spans[r]);
-        let g = &qp.g[t * entries.len()..];
+    fn add_row(&mut self, (entries, g): Rows, span: &Range<usize>, weight: f64) {
         if span.end == span.start + 1 {
             // Most rows are bounds, for which the loops would take longer than the work.
             let (j, g) = (entries[span.start].1, g[span.start]);
@@ -63,11 +70,12 @@ impl Sum<'_> {
         if qp.shift[self.l.xv()].0[0] != 0.0 {
             self.l.columns().for_each(|i| self.add(i, i, flat(&qp.shift)[i]));
         }
-        let mut lacks_rows = false;
-        for (r, &w) in weight.iter().enumerate().filter(|(_, w)| **w != 0.0) {
-            match qp.pattern.kinds[r] {
+        let (rows, mut lacks_rows) = (rows_of(qp, t), false);
+        for ((&w, span), kind) in weight.iter().zip(&qp.pattern.spans).zip(&qp.pattern.kinds) {
+            match kind {
+                _ if w == 0.0 => {}
                 RowKind::Controls => lacks_rows = true,
-                _ => self.add_row(qp, t, r, w),
+                _ => self.add_row(rows, span, w),
             }
         }
         lacks_rows
@@ -93,7 +101,7 @@ impl Riccati {
                 continue;
             }
             if rounded {
-                sum.add_row(qp, t, r, w);
+                sum.add_row(rows_of(qp, t), &qp.pattern.spans[r], w);
             } else {
                 let g = &mut flat_mut(&mut self.scratch)[..nu];
                 g.fill(0.0);
