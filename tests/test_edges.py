@@ -136,6 +136,35 @@ def test_a_guarded_function_has_finite_derivatives(guarded):
         assert_close(model.jacobians([s, 0], 1)[0][1, 0], central(guarded, s), 1e-7, floor=1)
 
 
+@pytest.mark.parametrize(
+    "beside",
+    [
+        lambda s, term: np.where(s > 0, term, 0),
+        # The opposite choice makes no swap of it where only a comparison or a branch reads that.
+        lambda s, term: np.where(s > 0, term, 0) + (np.where(s > 0, 0, term) > 1),
+        lambda s, term: np.where(s > 0, term, 0) + np.where(s > 1, np.where(s > 0, 0, term), 0),
+    ],
+)
+@np.errstate(all="ignore")
+def test_a_parameter_in_a_branch_that_is_not_taken_has_no_effect(beside):
+    k = dm.Parameter("k", 0.5)
+    model = dm.Model.discrete(lambda x, u: [x[0] + u[0] - beside(x[0], k * np.sqrt(x[0]))], 1, 1, 1)
+    mpc = dm.DiffMPC(model, 3, dm.TrackingCost(1, 1))
+    slopes = mpc.solve([-1], [-2]).jacobian().du0_dtheta[0]
+    assert slopes[mpc.parameter_names.index("k")] == 0
+    assert_close(
+        slopes, central(lambda t: mpc.with_theta(t).solve([-1], [-2]).u0[0], mpc.theta), 1e-6
+    )
+
+
+def test_nor_has_one_in_a_row_at_a_stage_where_that_does_not_hold():
+    k, model = dm.Parameter("k", 0.5), dm.Model.discrete(lambda x, u: x + u, 1, 1, 1)
+    row = dm.Constraint(lambda x, u: [u[0] + k * np.sqrt(x[0] + 1.2)], upper=5, stages=[0])
+    solution = dm.DiffMPC(model, 3, dm.TrackingCost(1, 1), [row]).solve([-1], [-2])
+    assert solution.x[1, 0] < -1.2
+    assert solution.jacobian().du0_dtheta[0, -1] == 0
+
+
 def test_sympys_functions_trace_also_as_helpers():
     a, b, u = sp.symbols("a b u")
     cases = sp.Piecewise((2 * u, (a > 0) & (a < 1)), (b, (a > 2) | (b < 0)), (u, a < 9))

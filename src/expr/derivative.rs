@@ -4,6 +4,8 @@
 //! with a finite value but an infinite slope at the edge of its domain, such as `sqrt` or `asin`.
 //! That keeps the derivative of a guarded function, such as `asin(clip(s, −1, 1))`, finite.
 
+use rustc_hash::{FxHashMap, FxHashSet};
+
 use super::graph::Term;
 use super::{Graph, Id, Op};
 use crate::error::Result;
@@ -145,6 +147,17 @@ impl Graph {
         }
     }
 
+    /// The operands of the choices among these nodes that come with their opposite, as in pivoting.
+    /// Both branches are then taken, so neither needs the guards that would slow all before them.
+    fn swaps(&self, nodes: &[Id]) -> FxHashSet<[Id; 3]> {
+        let choice = |y: &Id| match self.terms[y.index()] {
+            Term::Op(Op::Select, operands) => Some(operands),
+            _ => None,
+        };
+        let all: FxHashSet<_> = nodes.iter().filter_map(choice).collect();
+        all.iter().copied().filter(|&[test, yes, no]| all.contains(&[test, no, yes])).collect()
+    }
+
     /// The gradient of a weighted sum by the inputs `by`, in one reverse sweep.
     pub fn gradient(&mut self, seeds: &[Seed], by: &[Id]) -> Result<Vec<Id>> {
         let mut adjoint = vec![(Id::ZERO, false); self.terms.len()];
@@ -155,20 +168,21 @@ impl Graph {
         for seed in seeds {
             push(self, &mut adjoint, seed.value, seed.weight, seed.masked);
         }
-        let varies = self.varying(by);
-        for y in self.needed(seeds.iter().map(|s| s.value)).into_iter().rev() {
+        let (varies, order) = (self.varying(by), self.needed(seeds.iter().map(|s| s.value)));
+        let swaps = self.swaps(&order);
+        for y in order.into_iter().rev() {
             let (weight, masked) = adjoint[y.index()];
             let Term::Op(op, operands) = self.terms[y.index()] else { continue };
-            if weight == Id::ZERO || !varies[y.index()] {
-                continue;
-            }
-            if op.reads_table() {
+            let is_swap = op == Op::Select && swaps.contains(&operands);
+            if (weight == Id::ZERO && !is_swap) || !varies[y.index()] || op.reads_table() {
                 continue;
             }
             if let Some([condition, yes, no]) = self.branches(op, operands) {
+                // Half a swap that no derivative passes through may hide a branch after all.
+                let hides = !is_swap || masked || weight == Id::ZERO;
                 for (to, pair) in [(yes, [weight, Id::ZERO]), (no, [Id::ZERO, weight])] {
                     let term = self.op(Op::Select, &[condition, pair[0], pair[1]]);
-                    push(self, &mut adjoint, to, term, true);
+                    push(self, &mut adjoint, to, term, hides);
                 }
                 continue;
             }
@@ -189,7 +203,7 @@ impl Graph {
 
     /// For each node, by position: whether it reads one of these inputs.
     pub fn varying(&self, by: &[Id]) -> Vec<bool> {
-        let ports: rustc_hash::FxHashSet<_> = by.iter().filter_map(|&x| self.port(x)).collect();
+        let ports: FxHashSet<_> = by.iter().filter_map(|&x| self.port(x)).collect();
         self.depends(|port| ports.contains(&port))
     }
 
@@ -203,7 +217,7 @@ impl Graph {
         for y in self.needed(outputs.iter().copied()) {
             self.operands(y).iter().for_each(|o| users[o.index()].push(y));
         }
-        let mut rows = rustc_hash::FxHashMap::<Id, Vec<usize>>::default();
+        let mut rows = FxHashMap::<Id, Vec<usize>>::default();
         outputs.iter().enumerate().for_each(|(i, &y)| rows.entry(y).or_default().push(i));
         let (mut tangent, mut queue) =
             (vec![Id::ZERO; size], Queue { bits: vec![0; size.div_ceil(64)], first: 0 });
