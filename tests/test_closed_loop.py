@@ -153,6 +153,16 @@ def test_the_gradient_check_marks_a_one_sided_difference(bounds, jump):
     assert "one-sided" not in str(dm.check_gradient(mpc, task, entries=[0, 1]))
 
 
+def test_the_gradient_check_gets_past_jumps_that_come_by_chance(mpc, task):
+    class Fickle(Unicycle):
+        def step(self, u):
+            return super().step(u + 0.1 * np.cos(self.runs**2) * (2 <= self.runs <= 13))
+
+    found = dm.check_gradient(mpc, task, plant=Fickle(), entries=[0])
+    assert found.error < 1e-5
+    assert "cut" not in str(found)
+
+
 def test_the_gradient_check_takes_the_start_of_a_state_that_only_like_has(mpc, task):
     fuller = dm.Model.discrete(
         lambda x, u: [x[0] + u[0], x[1], x[2] + u[1], x[3]],

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,9 @@ from .result import Rollout
 from .simulation import rollout
 from .task import Task
 
-_SHORTER = (1.0, 1e-2, 1e-4)
+# The shares of the step, each with how many like it are tried. In a long solve, rounding can decide
+# the minimum, and then some steps miss the jump that others of the same size meet.
+_SHORTER = {1.0: 10, 1e-2: 1, 1e-4: 1}
 # The least roughness of a kink, and of a jump to another local minimum.
 _KINK, _JUMP = 0.01, 0.3
 
@@ -111,8 +114,10 @@ def _slope(
 ) -> _Slope:
     """The first difference that is smooth, or else the very first."""
     tried = []
-    for share in _SHORTER:
-        for slope, moved in _differences(run.mpc, entry, share * step, moved_run):
+    for share, count in _SHORTER.items():
+        steps = share * step * 0.95 ** np.arange(count)
+        each = (_differences(run.mpc, entry, h, moved_run) for h in steps)
+        for slope, moved in chain.from_iterable(each):
             tried.append(_Slope(slope, share, one_sided=len(moved) == 3))
             roughness = _roughness(moved, run, share * negligible)
             if roughness < _KINK:
@@ -139,8 +144,9 @@ def check_gradient(
 
     That takes two rollouts or more for each of the `entries` of `theta` (indices or names; all by
     default). `step` is relative to the entry; one that is zero is sized by its effect. Where it
-    crosses a jump to another local minimum, each side is tried alone; after that, and at a kink, a
-    shorter step. The printed result says when it took one side or a shorter step.
+    crosses a jump to another local minimum, each side is tried alone, and then steps of about that
+    size; after that, and at a kink, a far shorter one. The printed result says when it took one
+    side or a far shorter step.
     """
     check.instance("mpc", mpc, DiffMPC)
     step = check.positive("step", step)
