@@ -10,8 +10,6 @@ STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 GLUE = """
 #include "mpc.h"
 int solver_size(void) { return (int)sizeof(mpc_solver); }
-int iterations(mpc_solver *s) { return s->iterations; }
-void set_period(mpc_solver *s, double period) { s->period = (mpc_real)period; }
 void set_parameter(mpc_solver *s, int i, double value) { s->parameters[i] = (mpc_real)value; }
 void set_previous(mpc_solver *s, int j, double u) {
     s->previous[j] = (mpc_real)u;
@@ -73,6 +71,6 @@ class Compiled:
                 else x_ref
             )
             status, u = self.solve(states[-1], x_ref, u_ref, most)
-            self.statuses.append((status, self.library.iterations(self.solver)))
+            self.statuses.append(status)
             states.append(self.mpc.model.step(states[-1], u))
         return np.array(states)

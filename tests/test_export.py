@@ -22,7 +22,7 @@ def follows(mpc, task, folder, loss=None, precision="double", **options):
     compiled = Compiled(mpc, folder, precision, task=task, **options)
     wanted = dm.rollout(mpc, task, loss or dm.TrackingLoss(), gradient=False).x
     assert_close(compiled.loop(task), wanted, ACCURACY[precision])
-    assert not any(status for status, _ in compiled.statuses)
+    assert not any(compiled.statuses)
 
 
 @pytest.mark.parametrize("precision", ACCURACY)
@@ -56,7 +56,7 @@ def test_among_many_minima_the_gallery_parts_but_does_as_well(tmp_path, name, sa
     compiled, wanted = Compiled(mpc, tmp_path, task=task), dm.rollout(mpc, task, names["loss"])
     states = compiled.loop(task)
     assert_close(states[:same], wanted.x[:same], 1e-5)
-    assert not any(status for status, _ in compiled.statuses)
+    assert not any(compiled.statuses)
     judge = {
         "kite": lambda x: np.sum(np.cos(x[:, 0]) ** 3),
         "double_pendulum": lambda x: x[-1, 0] + np.cos(x[-1, 1:3]).sum(),

@@ -20,10 +20,10 @@ def circle(t):
 
 
 class Sensed:
-    """A model whose state passes through `change`, and is measured through `sense`."""
+    """A model whose state passes through `change` after each step."""
 
-    def __init__(self, model, change, sense=lambda x: x):
-        self.model, self.change, self.measure = model, change, sense
+    def __init__(self, model, change):
+        self.model, self.change = model, change
 
     def reset(self, x0, seed):
         self.x = x0
@@ -68,7 +68,7 @@ def test_a_quaternion_may_flip_at_any_step():
         return np.concatenate([x[:6], rng.choice([-1, 1]) * x[6:10], x[10:]])
 
     plain = dm.rollout(mpc, task, loss)
-    run = dm.rollout(mpc, task, loss, Sensed(model, flipped, flipped))
+    run = dm.rollout(mpc, task, loss, Sensed(model, flipped))
     assert_close(run.u, plain.u, 1e-6)
     assert_close(run.gradient, plain.gradient, 1e-5)
     assert_close(dm.replay(mpc, task, run.x, run.u, loss).gradient, plain.gradient, 1e-5)
