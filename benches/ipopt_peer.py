@@ -67,10 +67,7 @@ def evaluated(function: dict[str, Any], leaves: dict[str, Any]) -> Any:
 
 class Answer(NamedTuple):
     solved: bool
-    cost: float
     seconds: float
-    iterations: int
-    u0: Any
     variables: Any
 
 
@@ -135,12 +132,4 @@ class Ipopt:
         data, began = np.concatenate([x0, last, np.ravel(rows)]), time.perf_counter()
         found = self._solver(x0=held if start is None else start, p=data, lbg=self._lower, ubg=0)
         seconds, stats = time.perf_counter() - began, self._solver.stats()
-        variables = found["x"].full().ravel()
-        return Answer(
-            stats["success"],
-            float(found["f"]),
-            seconds,
-            stats["iter_count"],
-            variables[:nu],
-            variables,
-        )
+        return Answer(stats["success"], seconds, found["x"].full().ravel())

@@ -16,7 +16,7 @@ import peers
 from cases import CASES, Case
 
 
-def _least(work: Callable[[], Any], repeats: int = 7) -> float:
+def _least(work: Callable[[], Any], repeats: int) -> float:
     def seconds() -> float:
         began = time.perf_counter()
         work()
