@@ -271,7 +271,7 @@ def test_kinks_and_jumps_are_not_taken_for_a_linear_problem():
     s = dm.DiffMPC(gate, 10, dm.TrackingCost([10, 1], 0.1)).solve([0, 0], [1, 0])
     assert_close(s.x[1:], [gate.step(x, u) for x, u in zip(s.x, s.u, strict=False)], 1e-8)
 
-    # The best plan sits on the kink of an absolute value, which only a soft row can state.
+    # The best plan sits on the kink of an absolute value, which a soft row states too.
     model = dm.systems.double_integrator(0.1)
     kinked = dm.Cost(
         lambda x, u, x_ref, u_ref: 0.5 * (x @ x + 0.1 * u @ u) + 0.1 * abs(u[0]),
@@ -280,9 +280,9 @@ def test_kinks_and_jumps_are_not_taken_for_a_linear_problem():
     soft = dm.DiffMPC(
         model, 10, dm.TrackingCost(1, 0.1), dm.ControlBounds(0, 0, soft=dm.Soft(0.1))
     ).solve([1, 0])
-    found = dm.DiffMPC(model, 10, kinked).solve([1, 0], check=False)
+    found = dm.DiffMPC(model, 10, kinked).solve([1, 0])
     assert np.abs(soft.u).min() < 1e-9
-    assert found.status != "solved" or found.cost == pytest.approx(soft.cost)
+    assert found.cost == pytest.approx(soft.cost)
 
 
 def test_a_terminal_equality_keeps_its_gradient_as_the_robot_reaches_it():
