@@ -176,12 +176,12 @@ def test_a_bound_that_is_ridden_holds_on_a_hundred_unseen_plants():
     )
     task = dm.Task([0, 0], [8, 0], 120)
     family = Plant(lag=Range(0.05, 0.3), gain=Range(0.9, 1.1), measurement_noise=0.02)
-    as_before = tune(
+    on_model = tune(
         dm.DiffMPC(CART, 10, dm.TrackingCost(1, 1), [dm.ControlBounds(-0.5, 0.5), limit]),
         task,
         POSITION,
     )
-    assert dm.assess(as_before.mpc, task, plant=family).failures > 16
+    assert dm.assess(on_model.mpc, task, plant=family).failures > 16
     result = tune(mpc, task, POSITION, plant=family, require=specs.keep(limit), samples=16)
     report = dm.assess(result.mpc, task, POSITION, family, specs.keep(limit), samples=100)
     assert result.met and report.met and not report.failures
