@@ -10,6 +10,7 @@ STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 GLUE = """
 #include "mpc.h"
 int solver_size(void) { return (int)sizeof(mpc_solver); }
+void set_period(mpc_solver *s, double period) { s->period = (mpc_real)period; }
 void set_parameter(mpc_solver *s, int i, double value) { s->parameters[i] = (mpc_real)value; }
 void set_previous(mpc_solver *s, int j, double u) {
     s->previous[j] = (mpc_real)u;

@@ -72,6 +72,18 @@ def test_one_iteration_a_step_holds_a_bound_that_the_cost_presses_on(tmp_path):
     assert Compiled(mpc, tmp_path, task=task).loop(task, most=1)[6:] == pytest.approx(1, 1e-4)
 
 
+@pytest.mark.parametrize("dt", [0.025, 0.2])
+def test_a_period_other_than_the_models_step(tmp_path, dt):
+    limits = [dm.ControlBounds(-2, 2), dm.RateBounds(-0.4, 0.4)]
+    mpc = dm.DiffMPC(CART.model, 6, dm.TrackingCost(4, 1, rate=0.5), limits)
+    run = dm.rollout(mpc, dm.Task([0, 0], [3, 0], 30, dt=dt, u_prev=0), gradient=False)
+    compiled = Compiled(mpc, tmp_path, optimise="-O0")
+    compiled.set("period", dt / 0.1)
+    compiled.set("previous", 0, 0)
+    assert run.u[0, 0] == pytest.approx(4 * dt)
+    assert_close([compiled.solve(x, np.tile([3, 0], 7))[1] for x in run.x[:-1]], run.u, 1e-5)
+
+
 def random_problem(seed):
     """With a table, an angle, rates, a stage-wise weight, and soft and nonlinear rows."""
     rng = np.random.default_rng(seed)
