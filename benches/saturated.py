@@ -18,6 +18,7 @@ from cases import TOLERANCE
 
 NX, NU, HORIZON, COUNT = 8, 4, 20, 128
 _draw = np.random.RandomState(42).randn
+# The problem is the second system that this seed draws.
 for _system in range(2):
     A, B, OFFSET, _ = np.eye(NX) + 0.2 * _draw(NX, NX), _draw(NX, NU), _draw(NX), _draw(NX)
 STARTS = _draw(COUNT, NX)
