@@ -56,7 +56,7 @@ impl Evaluator {
         Self { tape: Arc::clone(tape), stages, width, sets, slots, roots, results }
     }
 
-    /// Writes the outputs that are constants. [`Self::run`] leaves those alone.
+    /// Writes the outputs that are constants. [`Self::run`] writes only those that fill a vector.
     pub fn write_fixed(&self, targets: &mut [Target]) {
         for &(value, port) in &self.tape.fixed {
             let (data, stride) = &mut targets[port.array];

@@ -71,7 +71,7 @@ pub struct Tape {
     pub(super) code: Vec<Instruction>,
     pub(super) outputs: Vec<Transfer>,
     pub(super) machine: Option<Machine>,
-    /// Outputs that never change, and so are written once.
+    /// Outputs that never change, and so need be written only once.
     pub(super) fixed: Vec<(f64, Port)>,
     pub(super) tables: Vec<f64>,
     /// The roots to find first, in order, each with the tape for its inputs.

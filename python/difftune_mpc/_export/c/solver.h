@@ -65,8 +65,8 @@ void mpc_reset(mpc_solver *solver);
 /* Plans from the state x0, and writes the control to u0: always finite, and within its hard bounds.
  * x_ref has MPC_HORIZON + 1 rows of MPC_REFERENCES, and u_ref has MPC_HORIZON rows of MPC_NU; either
  * may be NULL for zeros. With max_iterations below 1, the limit is that of the exported controller.
- * To leave a poor local minimum, a solve may then add two cold ones, each with that limit of its own,
- * which `iterations` does not count. */
+ * To leave a poor local minimum, a solve may then add two cold ones, each of up to that many
+ * iterations, which `iterations` does not count. */
 mpc_status mpc_solve(mpc_solver *solver, const mpc_real *x0, const mpc_real *x_ref,
                      const mpc_real *u_ref, int max_iterations, mpc_real *u0);
 
