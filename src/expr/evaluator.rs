@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::Tape;
 use super::interpreter::execute;
+use super::jit::{Machine, Rows};
 use super::root::{Newton, RESULTS};
-use super::transfer::Lanes;
+use super::transfer::Batches;
 use crate::linalg::{Aligned, F4, Isa, Kernel, dispatch, zeros};
 
 /// An array that a tape reads, and the distance between its stages.
@@ -32,6 +33,7 @@ pub struct Evaluator {
     /// Machine code runs piece by piece on this many sets of slots, each for four stages to a vector.
     sets: usize,
     slots: Aligned,
+    arrays: Vec<Rows>,
     roots: Vec<Newton>,
     /// The results of the roots, a row to a stage.
     results: Vec<f64>,
@@ -53,7 +55,8 @@ impl Evaluator {
         let roots = tape.roots.iter().map(newton).collect();
         let row = tape.roots.last().map_or(0, |(root, _)| root.first + root.system.results());
         let results = vec![0.0; stages.end * row];
-        Self { tape: Arc::clone(tape), stages, width, sets, slots, roots, results }
+        let arrays = vec![Rows::default(); tape.inputs.len() + tape.outputs.len()];
+        Self { tape: Arc::clone(tape), stages, width, sets, slots, arrays, roots, results }
     }
 
     /// Writes the outputs that are constants. [`Self::run`] writes only those that fill a vector.
@@ -74,10 +77,16 @@ impl Evaluator {
     }
 
     /// [`Self::run`], with the search for each root starting at the last. That changes last bits.
+    #[inline]
     pub fn run_again(&mut self, sources: &[Source], targets: &mut [Target]) {
         if self.roots.is_empty() {
-            return self.pass(sources, targets);
+            self.pass(sources, targets);
+        } else {
+            self.pass_with_roots(sources, targets);
         }
+    }
+
+    fn pass_with_roots(&mut self, sources: &[Source], targets: &mut [Target]) {
         let mut results = std::mem::take(&mut self.results);
         let stride = results.len() / self.stages.end;
         for newton in &mut self.roots {
@@ -106,6 +115,9 @@ impl Evaluator {
     fn pass(&mut self, sources: &[Source], targets: &mut [Target]) {
         match self.width {
             _ if self.tape.outputs.is_empty() => {}
+            _ if self.tape.machine.as_ref().is_some_and(Machine::transfers) => {
+                dispatch(NativePass(Pass { evaluator: self, sources, targets }))
+            }
             1 => dispatch(Pass::<1> { evaluator: self, sources, targets }),
             2 => dispatch(Pass::<2> { evaluator: self, sources, targets }),
             _ => dispatch(Pass::<WIDE> { evaluator: self, sources, targets }),
@@ -129,14 +141,14 @@ impl<const V: usize> Kernel for Pass<'_, '_, V> {
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
         let Evaluator { tape, stages, sets, slots, .. } = self.evaluator;
-        for lanes in Lanes::<V>::batches(stages.clone(), *sets, tape.slots) {
+        for lanes in Batches::<V>::new(stages, *sets, tape.slots) {
             let slots = &mut slots[..lanes.sets() * tape.slots * V];
             for input in &tape.inputs {
                 input.gather(isa, self.sources[input.array], lanes, slots);
             }
             match &tape.machine {
                 Some(machine) if V < WIDE => {
-                    machine.run::<I, V>(isa, slots.as_chunks_mut().0, tape.slots, &tape.tables);
+                    machine.run(isa, (slots.as_chunks_mut().0, lanes), &tape.tables);
                 }
                 _ => {
                     for instruction in &tape.code {
@@ -148,6 +160,23 @@ impl<const V: usize> Kernel for Pass<'_, '_, V> {
                 let (data, stride) = &mut self.targets[output.array];
                 output.scatter(isa, (data, *stride), lanes, slots);
             }
+        }
+    }
+}
+
+/// A pass whose machine code makes the transfers too.
+struct NativePass<'a, 'b>(Pass<'a, 'b, 1>);
+
+impl Kernel for NativePass<'_, '_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<I: Isa>(self, isa: I) {
+        let Pass { evaluator, sources, targets } = self.0;
+        let Evaluator { tape, stages, sets, slots, arrays, .. } = evaluator;
+        let sets = (slots.as_chunks_mut().0, Batches::new(stages, *sets, tape.slots));
+        if let Some(machine) = &tape.machine {
+            machine.pass(isa, sets, (sources, targets, arrays), &tape.tables);
         }
     }
 }

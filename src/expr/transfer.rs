@@ -15,33 +15,66 @@ pub(super) struct Lanes<const V: usize> {
     step: usize,
     groups: usize,
     /// The slots in a set.
-    size: usize,
+    pub size: usize,
+}
+
+/// A range of stages in turn, in batches of so many sets.
+pub(super) struct Batches<const V: usize> {
+    left: Lanes<V>,
+    sets: usize,
+}
+
+impl<const V: usize> Batches<V> {
+    #[inline(always)]
+    pub fn new(stages: &Range<usize>, sets: usize, size: usize) -> Self {
+        let step = usize::from(stages.len() >= 4);
+        let groups = if step == 1 { stages.len().div_ceil(4) } else { stages.len() };
+        let last = stages.end.saturating_sub(1 + 3 * step);
+        Self { left: Lanes { first: stages.start, last, step, groups, size }, sets }
+    }
+
+    /// All that are left, as one.
+    pub fn all(&self) -> Lanes<V> {
+        self.left
+    }
+}
+
+impl<const V: usize> Iterator for Batches<V> {
+    type Item = Lanes<V>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Lanes<V>> {
+        let batch = Lanes { groups: self.left.groups.min(self.sets * V), ..self.left };
+        self.left.groups -= batch.groups;
+        self.left.first += batch.groups * (1 + 3 * batch.step);
+        (batch.groups > 0).then_some(batch)
+    }
 }
 
 impl<const V: usize> Lanes<V> {
-    /// The `stages` in turn, in batches of so many `sets`.
+    /// The numbers from lane to lane of an array, of which each row is touched up to `extent`.
+    /// Panics unless those of all groups lie within its `length`.
     #[inline(always)]
-    pub fn batches(stages: Range<usize>, sets: usize, size: usize) -> impl Iterator<Item = Self> {
-        let step = usize::from(stages.len() >= 4);
-        let mut left = if step == 1 { stages.len().div_ceil(4) } else { stages.len() };
-        let mut next = stages.start;
-        std::iter::from_fn(move || {
-            let (groups, last) = (left.min(sets * V), stages.end.checked_sub(1 + 3 * step)?);
-            let batch = Self { first: next, last, step, groups, size };
-            (left, next) = (left - groups, next + groups * (1 + 3 * step));
-            (groups > 0).then_some(batch)
-        })
+    pub fn apart(self, stride: usize, extent: usize, length: usize) -> usize {
+        let last_row = (self.last + 3 * self.step).checked_mul(stride);
+        assert!(last_row.and_then(|start| start.checked_add(extent)).is_some_and(|e| e <= length));
+        self.step * stride
     }
 
     pub fn sets(self) -> usize {
         self.groups.div_ceil(V)
     }
 
+    /// The first stage of a group.
+    #[inline(always)]
+    pub fn stage(self, group: usize) -> usize {
+        self.last.min(self.first + group * (1 + 3 * self.step))
+    }
+
     /// The first stage of a group, and the place of its vector in slot 0.
     #[inline(always)]
     fn start(self, group: usize) -> (usize, usize) {
-        let stage = self.last.min(self.first + group * (1 + 3 * self.step));
-        (stage, group / V * self.size * V + group % V)
+        (self.stage(group), group / V * self.size * V + group % V)
     }
 
     /// Does the `work` for each item and the start of each of so many groups. The longer loop is the
@@ -76,9 +109,9 @@ impl<const V: usize> Lanes<V> {
 
 /// Four neighbours in a row.
 #[derive(Clone, Copy, Debug)]
-struct Block {
-    offset: usize,
-    slots: [u32; 4],
+pub(super) struct Block {
+    pub offset: usize,
+    pub slots: [u32; 4],
 }
 
 /// The slots that are read from, or written to, one array.
@@ -125,16 +158,20 @@ impl Transfer {
         &self.entries
     }
 
+    /// The entries as blocks and the rest.
+    pub fn parts(&self) -> (&[Block], &[(usize, usize)]) {
+        (&self.blocks, &self.singles)
+    }
+
     pub fn extent(&self) -> usize {
         self.extent
     }
 
+    /// Returns the numbers from lane to lane.
     #[inline(always)]
-    fn check<const V: usize>(&self, lanes: Lanes<V>, stride: usize, sizes: [usize; 2]) {
-        let last_row = (lanes.last + 3 * lanes.step).checked_mul(stride);
-        let end = last_row.and_then(|start| start.checked_add(self.extent));
-        assert!(end.is_some_and(|end| end <= sizes[0]));
+    fn check<const V: usize>(&self, lanes: Lanes<V>, stride: usize, sizes: [usize; 2]) -> usize {
         assert!(self.slots <= lanes.size && lanes.sets() * lanes.size * V <= sizes[1]);
+        lanes.apart(stride, self.extent, sizes[0])
     }
 
     /// Fills the slots from the array. Groups to spare repeat the last.
@@ -147,8 +184,8 @@ impl Transfer {
         lanes: Lanes<V>,
         slots: &mut [F4],
     ) {
-        self.check(lanes, stride, [data.len(), slots.len()]);
-        let (data, slots, apart) = (data.as_ptr(), slots.as_mut_ptr(), lanes.step * stride);
+        let apart = self.check(lanes, stride, [data.len(), slots.len()]);
+        let (data, slots) = (data.as_ptr(), slots.as_mut_ptr());
         // SAFETY: `new` keeps every offset, and every block, within `extent`, and every slot below
         // `slots`. No group starts after `lanes.last`, and `check` has covered that one.
         unsafe {
@@ -198,8 +235,8 @@ impl Transfer {
         lanes: Lanes<V>,
         slots: &[F4],
     ) {
-        self.check(lanes, stride, [data.len(), slots.len()]);
-        let (data, slots, apart) = (data.as_mut_ptr(), slots.as_ptr(), lanes.step * stride);
+        let apart = self.check(lanes, stride, [data.len(), slots.len()]);
+        let (data, slots) = (data.as_mut_ptr(), slots.as_ptr());
         // SAFETY: as in `gather`.
         unsafe {
             let groups = lanes.groups;
@@ -259,7 +296,7 @@ mod tests {
         let count = (stages.end - 1) * stride + transfer.extent;
         let data: Vec<f64> = (0..count).map(|_| rng.f64()).collect();
         let (mut written, mut wanted) = (vec![-1.0; count], vec![-1.0; count]);
-        for lanes in Lanes::<V>::batches(stages.clone(), sets, 15) {
+        for lanes in Batches::<V>::new(&stages, sets, 15) {
             let mut slots = vec![F4::ZERO; sets * 15 * V];
             transfer.gather(isa, (&data, stride), lanes, &mut slots);
             for (stage, base) in (0..lanes.groups).map(|group| lanes.start(group)) {

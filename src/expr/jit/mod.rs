@@ -1,22 +1,27 @@
 //! A tape as machine code, for x86-64 with AVX2 and FMA or with AVX-512, and for 64-bit ARM.
 //!
-//! The code is straight-line arithmetic on one array of slots, with no call, jump or computed
-//! address. Operations that have no instruction, such as `sin`, stay with the interpreter, between
-//! the pieces of code. Both give the same bits.
+//! The code is straight-line arithmetic on one array of slots, with no call or jump, and no address
+//! that depends on a number. Operations that have no instruction, such as `sin`, stay with the
+//! interpreter, between the pieces of code. Both give the same bits.
 
 #[cfg_attr(target_arch = "aarch64", path = "arm.rs")]
 #[cfg_attr(not(target_arch = "aarch64"), path = "x86.rs")]
 mod encoder;
+mod moves;
 mod registers;
 
 use memmap2::{Mmap, MmapMut};
 
 use super::Op;
+use super::evaluator::{Source, Target};
 use super::interpreter::execute;
 use super::tape::{Code, Instruction, Tape};
+use super::transfer::{Batches, Lanes};
 use super::trig::sine_and_cosine;
 use crate::linalg::{F4, Isa};
 use encoder::Encoder;
+pub use moves::Rows;
+use moves::{Moves, Reach};
 use registers::Allocator;
 
 /// The most operations in a piece of code, which then fits the first-level cache.
@@ -24,10 +29,13 @@ const PIECE: usize = 1000;
 /// The least operations that get eight lanes. Such code slows the processor's clock for a while.
 const WORTH_EIGHT_LANES: usize = 1000;
 
+/// Sets of slots, and the stages in their lanes.
+type Sets<'a, const V: usize> = (&'a mut [[F4; V]], Lanes<V>);
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operand {
     Register(u8),
-    /// In the array that the function's one argument points to.
+    /// In the array that the function's first argument points to.
     Slot(u32),
 }
 
@@ -64,6 +72,8 @@ pub struct Machine {
     pieces: Vec<Piece>,
     /// One more than the largest slot that the code addresses.
     slots: usize,
+    /// What it touches besides, if it makes the tape's transfers itself.
+    moves: Option<Moves>,
     /// The vectors in a slot.
     pub width: usize,
 }
@@ -85,17 +95,20 @@ fn synchronise(code: &[u8]) -> bool {
 impl Machine {
     /// `None` on other processors, and where the system forbids executable memory.
     pub fn compile(tape: &Tape) -> Option<Self> {
-        if crate::linalg::isa_name() == "portable" || tape.code.is_empty() {
+        if crate::linalg::isa_name() == "portable" || tape.outputs.is_empty() {
             return None;
         }
         let wide = crate::linalg::has_eight_lanes() && tape.code.len() >= WORTH_EIGHT_LANES;
         let (mut allocator, mut pieces) = (Allocator::new(tape, Encoder::new(wide)), Vec::new());
+        let moves = (cfg!(target_arch = "x86_64") && !wide).then(|| Moves::compile(tape)).flatten();
+        let (moves, [gather, scatter]) = moves.map(|m| (Some(m.0), m.1)).unwrap_or_default();
+        allocator.encoder.append(&gather);
         let mut start = 0;
         for (at, instruction) in tape.code.iter().enumerate() {
             let native = allocator.translate(at, instruction);
-            let ends = (at + 1) % PIECE == 0 || at + 1 == tape.code.len();
+            let ends = (at + 1) % PIECE == 0;
             if (!native || ends) && allocator.encoder.bytes().len() > start {
-                allocator.end_function();
+                allocator.end_function(&[]);
                 pieces.push(Piece::Native(start));
                 start = allocator.encoder.bytes().len();
             }
@@ -105,41 +118,97 @@ impl Machine {
                 pieces.push(joined.unwrap_or(Piece::Interpreted(*instruction)));
             }
         }
+        allocator.end_function(&scatter);
+        pieces.push(Piece::Native(start));
         let bytes = allocator.encoder.bytes();
-        let mut code = MmapMut::map_anon(bytes.len().max(1)).ok()?;
+        let mut code = MmapMut::map_anon(bytes.len()).ok()?;
         code[..bytes.len()].copy_from_slice(bytes);
         let code = code.make_exec().ok().filter(|code| synchronise(code))?;
-        Some(Self { code, pieces, slots: allocator.encoder.slots()?, width: 1 + usize::from(wide) })
+        let slots = allocator.encoder.slots()?.max(moves.as_ref().map_or(0, |moves| moves.slots));
+        Some(Self { code, pieces, slots, moves, width: 1 + usize::from(wide) })
     }
 
-    /// Runs on each set of `size` slots, piece by piece, so that the code is fetched only once.
+    /// Whether it makes the tape's transfers itself, and so is for [`Self::pass`], not [`Self::run`].
+    pub fn transfers(&self) -> bool {
+        self.moves.is_some()
+    }
+
+    /// Runs on each set of slots of the `lanes`, piece by piece, so that the code is fetched only once.
     #[inline(always)]
-    pub fn run<I: Isa, const V: usize>(
+    #[allow(unsafe_code)]
+    pub fn run<I: Isa, const V: usize>(&self, isa: I, sets: Sets<V>, tables: &[f64]) {
+        assert!(!self.transfers());
+        // SAFETY: the code reads no arrays.
+        unsafe { self.run_pieces(isa, sets, &[], tables) }
+    }
+
+    /// [`Self::run`] with the transfers, for all `batches` of one range of stages. `arrays` is scratch.
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    pub fn pass<I: Isa>(
         &self,
         isa: I,
-        sets: &mut [[F4; V]],
-        size: usize,
+        (slots, batches): (&mut [[F4; 1]], Batches<1>),
+        (sources, targets, arrays): (&[Source], &mut [Target], &mut [Rows]),
         tables: &[f64],
     ) {
+        let (moves, all) = (self.moves.as_ref().expect("code with transfers"), batches.all());
+        let rows = |address: *const f64, length: usize, stride: usize, reach: &Reach| {
+            let apart = all.apart(stride, reach.extent, length);
+            [address.expose_provenance(), stride.wrapping_mul(8), 8 * apart]
+        };
+        let (read, written) = arrays.split_at_mut(moves.sources.len());
+        for (array, reach) in read.iter_mut().zip(&moves.sources) {
+            let (data, stride) = sources[reach.array];
+            *array = rows(data.as_ptr(), data.len(), stride, reach);
+        }
+        for (array, reach) in written[..moves.targets.len()].iter_mut().zip(&moves.targets) {
+            let (data, stride) = &mut targets[reach.array];
+            *array = rows(data.as_mut_ptr(), data.len(), *stride, reach);
+        }
+        for lanes in batches {
+            // SAFETY: `apart` has checked the rows of all batches, in arrays that are still borrowed.
+            unsafe { self.run_pieces(isa, (slots, lanes), arrays, tables) }
+        }
+    }
+
+    /// # Safety
+    /// If the code makes transfers, the `arrays` must be those that [`Moves`] lists, and hold what it
+    /// has counted of the rows of all `lanes`.
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    unsafe fn run_pieces<I: Isa, const V: usize>(
+        &self,
+        isa: I,
+        (sets, lanes): Sets<V>,
+        arrays: &[Rows],
+        tables: &[f64],
+    ) {
+        assert!(V == self.width && lanes.size >= self.slots);
         for piece in &self.pieces {
             let mut rest = &mut *sets;
-            while let Some((slots, later)) = rest.split_at_mut_checked(size) {
-                self.run_piece(isa, piece, slots, tables);
+            for set in 0..lanes.sets() {
+                let (slots, later) = rest.split_at_mut(lanes.size);
+                // SAFETY: the assertion covers the slots, and the caller the rows.
+                unsafe { self.run_piece(isa, piece, slots, (arrays, lanes.stage(set)), tables) };
                 rest = later;
             }
         }
     }
 
+    /// # Safety
+    /// As for all pieces, with the lanes from that `stage` on, and as many `slots` as the code addresses.
     #[inline(always)]
     #[allow(unsafe_code)]
-    fn run_piece<I: Isa, const V: usize>(
+    #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+    unsafe fn run_piece<I: Isa, const V: usize>(
         &self,
         isa: I,
         piece: &Piece,
         slots: &mut [[F4; V]],
+        (arrays, stage): (&[Rows], usize),
         tables: &[f64],
     ) {
-        assert!(V == self.width && slots.len() >= self.slots);
         match piece {
             Piece::Interpreted(instruction) => execute(isa, instruction, slots, tables),
             &Piece::Angle([angle, sine, cosine]) => {
@@ -149,13 +218,13 @@ impl Machine {
             }
             #[cfg(target_arch = "x86_64")]
             // SAFETY: `compile` found the instruction set, and put a whole function at `start` of a
-            // mapping that can no longer be written. Only `Encoder` writes code, and it
-            // addresses nothing but the slots that it counted, which the assertion covers.
-            // So no tape, however damaged, makes the code touch other memory.
+            // mapping that can no longer be written. Only `Encoder` and `Moves` write code, and they
+            // address nothing but what they counted. So no tape, however damaged, makes the code
+            // touch other memory.
             Piece::Native(start) => unsafe {
-                let function: extern "sysv64" fn(*mut [F4; V]) =
+                let function: extern "sysv64" fn(*mut [F4; V], *const Rows, usize) =
                     std::mem::transmute(self.code.as_ptr().add(*start));
-                function(slots.as_mut_ptr());
+                function(slots.as_mut_ptr(), arrays.as_ptr(), stage);
             },
             #[cfg(target_arch = "aarch64")]
             // SAFETY: as above. The code also changes registers that a C function would keep.

@@ -202,8 +202,10 @@ impl Allocator {
         true
     }
 
-    pub fn end_function(&mut self) {
+    /// Brings the slots up to date, and returns after this `last` code.
+    pub fn end_function(&mut self, last: &[u8]) {
         (0..self.encoder.registers()).for_each(|r| self.evict(r));
+        self.encoder.append(last);
         self.encoder.ret();
     }
 }

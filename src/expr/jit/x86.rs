@@ -69,6 +69,10 @@ impl Encoder {
         self.registers()
     }
 
+    pub fn append(&mut self, code: &[u8]) {
+        self.bytes.extend(code);
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
