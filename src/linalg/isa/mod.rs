@@ -51,6 +51,12 @@ pub trait Isa: Copy {
 
     /// `a b + c`
     #[inline(always)]
+    fn fma_number(self, a: f64, b: f64, c: f64) -> f64 {
+        a.mul_add(b, c)
+    }
+
+    /// `a b + c`
+    #[inline(always)]
     fn fma_pair(self, a: f64, b: [F4; 2], c: [F4; 2]) -> [F4; 2] {
         [self.fma(F4::splat(a), b[0], c[0]), self.fma(F4::splat(a), b[1], c[1])]
     }
@@ -97,6 +103,10 @@ impl Isa for Portable {
     #[inline(always)]
     fn fma(self, a: F4, b: F4, c: F4) -> F4 {
         self.add(self.mul(a, b), c)
+    }
+    #[inline(always)]
+    fn fma_number(self, a: f64, b: f64, c: f64) -> f64 {
+        a * b + c
     }
     #[inline(always)]
     fn sums(self, rows: [F4; 4]) -> F4 {

@@ -1,6 +1,8 @@
 //! The sweeps that turn a residual into its step. Backward, the states of `z` take `p` and its
 //! controls take `k`.
 
+use std::iter::Zip;
+
 use super::{Residual, Riccati, controls};
 use crate::linalg::{F4, Isa, flat, flat_mut, matvecs, vecmat};
 use crate::qp::layout::StageKernel;
@@ -9,17 +11,13 @@ use crate::qp::{Layout, Point, Qp};
 /// Up to this many states and controls, sums across lanes take longer than plain numbers do.
 const FEW: usize = 5;
 
+type Chunks<'a> = std::slice::ChunksExact<'a, F4>;
+
 pub struct Solve<'a> {
     pub riccati: &'a mut Riccati,
     pub qp: &'a Qp,
     pub residual: Residual<'a>,
     pub outs: &'a mut [Point],
-}
-
-/// The entries of an array that has `size` of them for each stage.
-#[inline(always)]
-fn part<T>(array: &[T], size: usize, t: usize) -> &[T] {
-    &array[t * size..][..size]
 }
 
 /// The matrices, as slices that a loop can keep in registers.
@@ -32,39 +30,51 @@ struct Sweeps<'a> {
     ldl: &'a [f64],
 }
 
+/// The first `count` of the `rest`, which loses them.
+#[inline(always)]
+fn take<'a>(rest: &mut &'a mut [F4], count: usize) -> &'a mut [F4] {
+    let first;
+    (first, *rest) = std::mem::take(rest).split_at_mut(count);
+    first
+}
+
 impl<'a> Sweeps<'a> {
-    /// `F_t`, `K_t` and `P_{t+1}`
+    /// `((F_t, K_t), P_{t+1})` for each stage. Zipped chunks need no check of their bounds.
     #[inline(always)]
-    fn stage(self, t: usize) -> (&'a [F4], &'a [F4], &'a [F4]) {
-        let (l, xv) = (self.l, self.l.xv());
-        let gain = part(self.k, (l.pz() - l.px()) * xv, t);
-        (part(self.f, l.px() * l.zv(), t), gain, part(self.p, l.px() * l.pv(), t + 1))
+    fn stages(self) -> Zip<Zip<Chunks<'a>, Chunks<'a>>, Chunks<'a>> {
+        let (l, px) = (self.l, self.l.px());
+        let gains = self.k.chunks_exact((l.pz() - px) * l.xv());
+        let later = self.p[px * l.pv()..].chunks_exact(px * l.pv());
+        self.f.chunks_exact(px * l.zv()).zip(gains).zip(later)
     }
 
-    /// One stage. Without `defects`, the later stages have no residual.
+    /// Eliminates the controls from the gradient `q` of one stage.
     #[inline(always)]
-    fn backward<I: Isa>(
-        self,
-        isa: I,
-        t: usize,
-        z: &mut [F4],
-        defects: Option<&[F4]>,
-        v: &mut [F4],
-    ) {
-        let (Layout { nx, nu, .. }, xv, zv) = (self.l, self.l.xv(), self.l.zv());
-        let ((q, next), (f, k, p)) = (z[t * zv..][..zv + xv].split_at_mut(zv), self.stage(t));
-        if let Some(defects) = defects {
+    fn eliminate<I: Isa>(self, isa: I, q: &mut [F4], k: &[F4], ldl: &[f64]) {
+        let (nu, xv) = (self.l.nu, self.l.xv());
+        let (qx, qu) = q.split_at_mut(xv);
+        vecmat(isa, &flat(qu)[..nu], (k, xv), qx);
+        controls::solve(nu, ldl, &mut flat_mut(qu)[..nu]);
+    }
+
+    /// All stages. `v` is scratch.
+    #[inline(always)]
+    fn backward<I: Isa>(self, isa: I, z: &mut [F4], defects: &[F4], v: &mut [F4]) {
+        let (l, xv, zv) = (self.l, self.l.xv(), self.l.zv());
+        let (z, mut next) = z.split_at_mut(l.horizon * zv);
+        let stages = self.stages().zip(self.ldl.chunks_exact(l.nu * l.nu));
+        let stages = stages.zip(defects[xv..].chunks_exact(xv)).zip(z.chunks_exact_mut(zv));
+        for (((((f, k), p), ldl), c), q) in stages.rev() {
             // In this order, the product need not wait for the stage after.
             v.fill(F4::ZERO);
-            vecmat(isa, &flat(part(defects, xv, t + 1))[..nx], (p, self.l.pv()), v);
+            vecmat(isa, &flat(c)[..l.nx], (p, l.pv()), v);
             for j in 0..xv {
                 v[j] = isa.add(v[j], next[j]);
             }
-            vecmat(isa, &flat(v)[..nx], (f, zv), q);
+            vecmat(isa, &flat(v)[..l.nx], (f, zv), q);
+            self.eliminate(isa, q, k, ldl);
+            next = q;
         }
-        let (qx, qu) = q.split_at_mut(xv);
-        vecmat(isa, &flat(qu)[..nu], (k, xv), qx);
-        controls::solve(nu, part(self.ldl, nu * nu, t), &mut flat_mut(qu)[..nu]);
     }
 
     /// All stages, for `N` residuals at once.
@@ -80,43 +90,46 @@ impl<'a> Sweeps<'a> {
         // The compiler would leave an `array::map` with any work in it as a call.
         let mut plans: [(&mut [F4], &mut [F4]); N] = [(); N].map(|()| Default::default());
         for (plan, out) in plans.iter_mut().zip(outs) {
-            *plan = (&mut out.z, &mut out.lam);
+            *plan = (&mut out.z, &mut out.lam[xv..]);
         }
-        for t in 0..l.horizon {
-            let (f, k, p) = self.stage(t);
+        let mut defects = defects.map_or(&[][..], |c| &c[xv..]).chunks_exact(xv);
+        for ((f, k), p) in self.stages() {
+            let c = defects.next();
             for (z, lam) in &mut plans {
-                let (now, next) = z[t * zv..][..zv + xv].split_at_mut(zv);
-                let costate = &mut lam[(t + 1) * xv..][..xv];
+                let (now, next) = z[..zv + xv].split_at_mut(zv);
+                let costate = &mut lam[..xv];
                 for j in 0..xv {
                     costate[j] = next[j];
-                    next[j] = defects.map_or(F4::ZERO, |c| part(c, xv, t + 1)[j]);
+                    next[j] = c.map_or(F4::ZERO, |c| c[j]);
                 }
                 if l.nx + l.nu <= FEW {
-                    advance_few(l, [k, f], now, next);
+                    advance_few(isa, l, [k, f], now, next);
                 }
             }
             if l.nx + l.nu > FEW {
-                matvecs(isa, (k, xv), neighbours(&mut plans, t * zv, [xv, zv - xv]));
-                matvecs(isa, (f, zv), neighbours(&mut plans, t * zv, [zv, xv]));
+                matvecs(isa, (k, xv), neighbours(&mut plans, [xv, zv - xv]));
+                matvecs(isa, (f, zv), neighbours(&mut plans, [zv, xv]));
             }
-            for (z, lam) in plans.iter_mut().filter(|_| costates) {
-                let next = &flat(&z[(t + 1) * zv..])[..l.nx];
-                vecmat(isa, next, (p, l.pv()), &mut lam[(t + 1) * xv..][..xv]);
+            for (z, lam) in &mut plans {
+                take(z, zv);
+                let costate = take(lam, xv);
+                if costates {
+                    vecmat(isa, &flat(z)[..l.nx], (p, l.pv()), costate);
+                }
             }
         }
     }
 }
 
-/// From `first` on in each plan, so many vectors to read, and then so many to write.
+/// Of each plan, so many vectors to read, and then so many to write.
 #[inline(always)]
 fn neighbours<'a, const N: usize>(
     plans: &'a mut [(&mut [F4], &mut [F4]); N],
-    first: usize,
     [read, written]: [usize; 2],
 ) -> [(&'a [F4], &'a mut [F4]); N] {
     let mut parts: [(&[F4], &mut [F4]); N] = [(); N].map(|()| Default::default());
     for (part, (z, _)) in parts.iter_mut().zip(plans) {
-        let (x, y) = z[first..][..read + written].split_at_mut(read);
+        let (x, y) = z[..read + written].split_at_mut(read);
         *part = (x, y);
     }
     parts
@@ -124,19 +137,19 @@ fn neighbours<'a, const N: usize>(
 
 /// `du_t += K dx_t` in `now`, and `next += F dz_t`, in plain numbers.
 #[inline(always)]
-fn advance_few(l: Layout, [k, f]: [&[F4]; 2], now: &mut [F4], next: &mut [F4]) {
+fn advance_few<I: Isa>(isa: I, l: Layout, [k, f]: [&[F4]; 2], now: &mut [F4], next: &mut [F4]) {
     let ([x, mut u], mut sum) = ([now[0].0, now[1].0], next[0].0);
     for i in 0..l.nu {
         for j in 0..l.nx {
-            u[i] += k[i].0[j] * x[j];
+            u[i] = isa.fma_number(k[i].0[j], x[j], u[i]);
         }
     }
     for i in 0..l.nx {
         for j in 0..l.nx {
-            sum[i] += f[2 * i].0[j] * x[j];
+            sum[i] = isa.fma_number(f[2 * i].0[j], x[j], sum[i]);
         }
         for j in 0..l.nu {
-            sum[i] += f[2 * i + 1].0[j] * u[j];
+            sum[i] = isa.fma_number(f[2 * i + 1].0[j], u[j], sum[i]);
         }
     }
     now[1].0[..l.nu].copy_from_slice(&u[..l.nu]);
@@ -152,14 +165,15 @@ impl StageKernel for Solve<'_> {
         let Self { riccati: Riccati { p, k, ldl, scratch, .. }, qp, residual, outs } = self;
         let (sweeps, xv, zv) = (Sweeps { l, f: &qp.f, p, k, ldl }, l.xv(), l.zv());
         let scratch = &mut scratch[..xv];
-        let (defects, end, costates) = match residual {
-            Residual::Everywhere(defects) => (Some(defects), l.horizon, true),
-            Residual::FirstStage { costates } => (None, 1, costates),
+        let (defects, costates) = match residual {
+            Residual::Everywhere(defects) => (Some(defects), true),
+            Residual::FirstStage { costates } => (None, costates),
         };
         for Point { z, lam, .. } in &mut *outs {
             let z = &mut z[..];
-            for t in (0..end).rev() {
-                sweeps.backward(isa, t, z, defects, scratch);
+            match defects {
+                Some(defects) => sweeps.backward(isa, z, defects, scratch),
+                None => sweeps.eliminate(isa, &mut z[..zv], k, ldl),
             }
             lam[..xv].copy_from_slice(&z[..xv]);
             z[..xv].fill(F4::ZERO);
