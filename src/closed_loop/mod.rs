@@ -204,7 +204,9 @@ impl<'a> ClosedLoop<'a> {
             let (x_ref, u_ref) = ws.stages.references();
             task.x_ref.window(k, width, x_ref);
             follower.iter_mut().for_each(|follower| follower.apply(&motion.measured, x_ref));
-            task.u_ref.window(k, l.nu, &mut u_ref[..l.horizon * l.nu]);
+            if k == 0 || !task.u_ref.is_constant(l.nu) {
+                task.u_ref.window(k, l.nu, &mut u_ref[..l.horizon * l.nu]);
+            }
             let guess = task.guess.filter(|_| k == 0);
             let status = pilot.step(ws, &motion.measured, Some(self.controller.period()), guess);
             if status != Status::Solved && self.limits.is_none() {

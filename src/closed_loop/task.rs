@@ -28,6 +28,11 @@ impl Table<'_> {
         }
     }
 
+    /// Whether every step has the same window.
+    pub fn is_constant(&self, width: usize) -> bool {
+        self.rows.len() <= width
+    }
+
     pub fn validate(&self, name: &str, width: usize) -> Result<()> {
         ensure!(
             self.rows.len().is_multiple_of(width),

@@ -130,7 +130,7 @@ pub struct MixedTerms {
     /// A row to a stage: what sparse tapes wrote, and the terms.
     slopes: Vec<F4>,
     terms: Vec<F4>,
-    /// Whether the tapes have run at the present point.
+    /// Whether sparse tapes, which read no adjoint, have run at the present point.
     current: bool,
 }
 
@@ -148,36 +148,38 @@ impl MixedTerms {
         self.current = false;
     }
 
-    /// `z` is the adjoint's, which the `sources` hold too.
-    pub(super) fn product(
-        &mut self,
-        mixed: &Mixed,
-        l: Layout,
-        (sources, z): (&[Source], &[F4]),
-        out: &mut [f64],
-    ) {
-        let Self { evaluators, slopes, terms, current } = self;
-        if !(mixed.sparse && std::mem::replace(current, true)) {
-            let written = flat_mut(if mixed.sparse { slopes } else { terms });
-            evaluators.iter_mut().for_each(|e| e.run(sources, &mut [(written, mixed.width)]));
-        }
+    /// Whether [`Self::product`] can do without a new [`Self::run`].
+    pub(super) fn is_current(&self) -> bool {
+        self.current
+    }
+
+    pub(super) fn run(&mut self, mixed: &Mixed, sources: &[Source]) {
+        let written = flat_mut(if mixed.sparse { &mut self.slopes } else { &mut self.terms });
+        self.evaluators.iter_mut().for_each(|e| e.run(sources, &mut [(written, mixed.width)]));
+        self.current = mixed.sparse;
+    }
+
+    /// `z` is the adjoint's.
+    pub(super) fn product(&mut self, mixed: &Mixed, l: Layout, z: &[F4], out: &mut [f64]) {
+        let Self { slopes, terms, .. } = self;
         let (zv, width) = (l.zv(), mixed.width / 4);
         wide(
             #[inline(always)]
             || {
                 for (v, column) in (0..width).zip((0..zv).cycle()) {
-                    let product =
-                        |t: usize| slopes[t * width + v].zip(z[t * zv + column], f64::mul);
-                    let stages = (0..l.horizon).rev();
+                    let stages = slopes.chunks_exact(width).zip(z.chunks_exact(zv));
+                    let mut products = stages.map(|(slopes, z)| slopes[v].zip(z[column], f64::mul));
                     match (mixed.sparse, mixed.alike) {
                         (true, true) => {
-                            terms[v] = sum(stages.map(product));
-                            terms[l.horizon * width + v] = product(l.horizon);
+                            terms[l.horizon * width + v] = sum(products.next_back().into_iter());
+                            terms[v] = sum(products.rev());
                         }
                         (true, false) => {
-                            (0..l.stages()).for_each(|t| terms[t * width + v] = product(t));
+                            terms.chunks_exact_mut(width).zip(products).for_each(|(t, p)| t[v] = p);
                         }
-                        (false, true) => terms[v] = sum(stages.map(|t| terms[t * width + v])),
+                        (false, true) => {
+                            terms[v] = sum((0..l.horizon).rev().map(|t| terms[t * width + v]));
+                        }
                         (false, false) => {}
                     }
                 }

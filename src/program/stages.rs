@@ -299,13 +299,13 @@ impl Stages {
         out: &mut [f64],
     ) {
         let (l, [z, lam, nu]) = (self.program.layout, adjoint.parts());
-        let mut sources = [(excess, l.rows); source::ADJOINT_EXCESS + 1];
-        sources[..source::ADJOINT_Z].copy_from_slice(&self.inputs.sources(&self.program, point));
-        sources[source::ADJOINT_Z..][..3].copy_from_slice(&[
-            (z, l.pz()),
-            (lam, l.px()),
-            (nu, l.rows),
-        ]);
-        memory.product(mixed, l, (&sources, &adjoint.z), out);
+        if !memory.is_current() {
+            let mut sources = [(excess, l.rows); source::ADJOINT_EXCESS + 1];
+            let (inputs, adjoints) = sources.split_at_mut(source::ADJOINT_Z);
+            inputs.copy_from_slice(&self.inputs.sources(&self.program, point));
+            adjoints[..3].copy_from_slice(&[(z, l.pz()), (lam, l.px()), (nu, l.rows)]);
+            memory.run(mixed, &sources);
+        }
+        memory.product(mixed, l, &adjoint.z, out);
     }
 }
