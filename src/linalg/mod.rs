@@ -66,6 +66,18 @@ pub fn all_finite(values: &[f64]) -> bool {
     carries >> 63 == 0
 }
 
+/// Visits the position of each value that passes the `test`, which few should.
+#[inline(always)]
+pub fn for_each_where(values: &[f64], test: impl Fn(f64) -> bool, mut visit: impl FnMut(usize)) {
+    let (fours, mut first) = (values.as_chunks::<4>().0, 0);
+    let has_one = |four: &[f64; 4]| four.iter().fold(false, |any, &value| any | test(value));
+    while first < values.len() {
+        first += 4 * fours[first / 4..].iter().take_while(|four| !has_one(four)).count();
+        (first..values.len().min(first + 4)).filter(|&i| test(values[i])).for_each(&mut visit);
+        first += 4;
+    }
+}
+
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }

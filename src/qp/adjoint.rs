@@ -1,7 +1,7 @@
 //! The auxiliary problem: the QP with its active rows as equalities and a new linear term.
 
 use super::riccati::Inertia;
-use super::{Point, Qp, RowKind, RowState, Solver, same_states};
+use super::{Point, Qp, RowKind, RowState, Solver, for_each_engaged, same_states};
 use crate::linalg::{axpy, flat, flat_mut, max_abs};
 
 const REFINEMENTS: usize = 8;
@@ -27,12 +27,13 @@ impl Solver {
     /// Factors the auxiliary problem on `states`, unless the last solve has left just that.
     fn factor_active(&mut self, qp: &Qp) -> Inertia {
         self.update_holding();
-        let rows = self.states.iter().zip(&self.holding).zip(&qp.penalty);
-        self.kkt.set_rows(rows.map(|((state, &holding), &[_, quadratic])| match state {
-            RowState::Inactive => (0.0, 0.0),
-            RowState::Active => (holding, 0.0),
-            RowState::Exceeded => (quadratic, 0.0),
-        }));
+        self.kkt.set_rows(|weight, force| {
+            force.fill(0.0);
+            for_each_engaged(&self.states, |i| {
+                let is_held = self.states[i] == RowState::Active;
+                weight[i] = if is_held { self.holding[i] } else { qp.penalty[i][1] };
+            });
+        });
         self.kkt.factor(qp)
     }
 
@@ -77,9 +78,10 @@ impl Solver {
         let regular = self.factor_active(qp) != Inertia::Singular;
         let held =
             |r: usize| self.states[r..].iter().step_by(l.rows).any(|&s| s == RowState::Active);
-        let needs_refining = |&r: &usize| !self.holds_unrefined(qp, r, multipliers);
-        let direct =
-            regular && !self.kkt.is_extended() && !(0..l.rows).filter(needs_refining).any(held);
+        let holds = |r: usize| self.holds_unrefined(qp, r, multipliers) || !held(r);
+        let mut is_free = true;
+        for_each_engaged(&self.states, |_| is_free = false);
+        let direct = regular && !self.kkt.is_extended() && (is_free || (0..l.rows).all(holds));
         if direct {
             for (j, out) in out.iter_mut().enumerate() {
                 flat_mut(&mut out.z).fill(0.0);

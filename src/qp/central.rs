@@ -45,17 +45,20 @@ impl Solver {
     ) -> Option<f64> {
         let count = self.central.len();
         let (g, old, penalty) = (&base.nu[..count], &point.nu[..count], &qp.penalty[..count]);
-        self.kkt.set_rows(self.central.iter_mut().enumerate().map(|(i, row)| {
-            let ([s, nu, e, omega], [linear, quadratic], d) = (row.now, penalty[i], row.step);
-            let targets = mu.map_or([0.0; 2], |mu| [mu - d[0] * d[1], mu - d[2] * d[3]]);
-            if e > 0.0 {
-                let curvature = omega + quadratic * e;
-                row.excess = [(e * (omega - linear) + targets[1]) / curvature, e / curvature];
+        self.kkt.set_rows(|weight, force| {
+            let (weight, force) = (&mut weight[..count], &mut force[..count]);
+            for (i, row) in self.central.iter_mut().enumerate() {
+                let ([s, nu, e, omega], [linear, quadratic], d) = (row.now, penalty[i], row.step);
+                let targets = mu.map_or([0.0; 2], |mu| [mu - d[0] * d[1], mu - d[2] * d[3]]);
+                if e > 0.0 {
+                    let curvature = omega + quadratic * e;
+                    row.excess = [(e * (omega - linear) + targets[1]) / curvature, e / curvature];
+                }
+                let give = 1.0 / (s + nu * row.excess[1]);
+                let new = give * (nu * (g[i] - row.excess[0] + s) + targets[0]);
+                (weight[i], force[i]) = (nu * give, new - old[i]);
             }
-            let give = 1.0 / (s + nu * row.excess[1]);
-            let new = give * (nu * (g[i] - row.excess[0] + s) + targets[0]);
-            (nu * give, new - old[i])
-        }));
+        });
         if self.kkt.factor(qp) != Inertia::Positive {
             return None;
         }

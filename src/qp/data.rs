@@ -72,11 +72,18 @@ impl Qp {
         &flat(&self.f)[(t * l.px() + i) * l.pz()..][..l.pz()]
     }
 
+    /// The values of the pattern's entries in `G_t`.
+    #[inline(always)]
+    pub fn entries(&self, t: usize) -> &[f64] {
+        let count = self.pattern.entries.len();
+        &self.g[t * count..][..count]
+    }
+
     /// `(column, value)` for each entry of row `r` of `G_t`.
     #[inline(always)]
     pub fn row(&self, t: usize, r: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
         let span = self.pattern.spans[r].clone();
-        let values = &self.g[t * self.pattern.entries.len()..][span.clone()];
+        let values = &self.entries(t)[span.clone()];
         self.pattern.entries[span].iter().zip(values).map(|(&(_, column), &value)| (column, value))
     }
 
@@ -96,15 +103,12 @@ impl Qp {
 
     /// `out = G z`
     pub fn slopes(&self, z: &[F4], out: &mut [f64]) {
-        let (l, entries, z) = (self.layout, &self.pattern.entries[..], flat(z));
+        let (l, entries) = (self.layout, &self.pattern.entries[..]);
         out.fill(0.0);
         for (e, &(r, column)) in entries.iter().enumerate() {
-            let mut at = [r, e, column];
-            while let (Some(out), Some(g), Some(z)) =
-                (out.get_mut(at[0]), self.g.get(at[1]), z.get(at[2]))
-            {
-                *out += g * z;
-                at = [at[0] + l.rows, at[1] + entries.len(), at[2] + l.pz()];
+            let stages = self.g.chunks_exact(entries.len()).zip(flat(z).chunks_exact(l.pz()));
+            for ((g, z), out) in stages.zip(out.chunks_exact_mut(l.rows)) {
+                out[r] += g[e] * z[column];
             }
         }
     }
@@ -112,14 +116,14 @@ impl Qp {
     /// `out += Gᵀ nu`
     pub fn add_row_forces(&self, nu: &[f64], out: &mut [F4]) {
         let (l, entries) = (self.layout, &self.pattern.entries[..]);
-        if entries.is_empty() || max_abs(nu) == 0.0 {
+        if max_abs(nu) == 0.0 {
             return;
         }
-        let stages = nu.chunks_exact(l.rows).zip(self.g.chunks_exact(entries.len()));
-        for ((nu, g), out) in stages.zip(flat_mut(out).chunks_exact_mut(l.pz())) {
-            for (&(r, column), g) in entries.iter().zip(g) {
+        for (e, &(r, column)) in entries.iter().enumerate() {
+            let stages = nu.chunks_exact(l.rows).zip(self.g.chunks_exact(entries.len()));
+            for ((nu, g), out) in stages.zip(flat_mut(out).chunks_exact_mut(l.pz())) {
                 if nu[r] != 0.0 {
-                    out[column] += nu[r] * g;
+                    out[column] += nu[r] * g[e];
                 }
             }
         }

@@ -6,6 +6,7 @@
 use super::extended::Extended;
 use super::riccati::{Inertia, Residual, Riccati};
 use super::{Layout, Point, Qp};
+use crate::linalg::wide;
 
 pub struct Kkt {
     riccati: Riccati,
@@ -13,6 +14,7 @@ pub struct Kkt {
     extended: Option<Box<Extended>>,
     use_extended: bool,
     weight: Vec<f64>,
+    old_weight: Vec<f64>,
     /// The result of the factorisation, while it is current.
     inertia: Option<Inertia>,
     /// How many stages the recursion must do again. It runs backward, so a change spares all later ones.
@@ -33,6 +35,7 @@ impl Kkt {
             extended: None,
             use_extended: false,
             weight: per_row.clone(),
+            old_weight: per_row.clone(),
             inertia: None,
             stale: usize::MAX,
             rows: l.rows,
@@ -84,16 +87,18 @@ impl Kkt {
         self.force[i] = force;
     }
 
-    /// Sets all rows in turn. The factorisation stays good for the stages after the last new weight.
+    /// Has `write` set the weights, which start as zeros, and the forces. The factorisation stays
+    /// good for the stages after the last new weight.
     #[inline(always)]
-    pub fn set_rows(&mut self, rows: impl Iterator<Item = (f64, f64)>) {
-        let mut last = None;
-        let old = self.weight.iter_mut().zip(&mut self.force);
-        for (i, ((weight, force), new)) in old.zip(rows).enumerate() {
-            last = if *weight != new.0 { Some(i) } else { last };
-            (*weight, *force) = new;
-        }
-        if let Some(i) = last {
+    pub fn set_rows(&mut self, write: impl FnOnce(&mut [f64], &mut [f64])) {
+        std::mem::swap(&mut self.weight, &mut self.old_weight);
+        self.weight.fill(0.0);
+        write(&mut self.weight, &mut self.force);
+        let [new, old] =
+            [&self.weight, &self.old_weight].map(|w| bytemuck::cast_slice::<_, u64>(w));
+        if new != old
+            && let Some(i) = new.iter().zip(old).rposition(|(new, old)| new != old)
+        {
             (self.inertia, self.stale) = (None, self.stale.max(i / self.rows + 1));
         }
     }
@@ -135,8 +140,13 @@ impl Kkt {
     fn finish_rows(&mut self, qp: &Qp, out: &mut Point) {
         qp.slopes(&out.z, &mut self.slope);
         let rows = self.weight.iter().zip(&self.slope).zip(&self.force);
-        for (nu, ((weight, slope), force)) in out.nu.iter_mut().zip(rows) {
-            *nu = weight * slope + force;
-        }
+        wide(
+            #[inline(always)]
+            || {
+                for (nu, ((weight, slope), force)) in out.nu.iter_mut().zip(rows) {
+                    *nu = weight * slope + force;
+                }
+            },
+        );
     }
 }

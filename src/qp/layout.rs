@@ -49,6 +49,12 @@ impl Layout {
         self.horizon + 1
     }
 
+    /// The stage and the row of the position `stage · rows + row`.
+    #[inline(always)]
+    pub fn place(self, position: usize) -> (usize, usize) {
+        (position / self.rows, position % self.rows)
+    }
+
     /// Whether a kernel for these sizes serves, by taking some of the padding for states.
     #[inline(always)]
     pub fn fits(self, nx: usize, nu: usize) -> bool {

@@ -28,8 +28,10 @@ mod osqp;
 mod riccati;
 mod scaling;
 mod solver;
+mod states;
 
 pub use data::{Pattern, Qp, RowKind};
 pub use layout::{Layout, Point};
 pub use riccati::Inertia;
-pub use solver::{Outcome, RowState, Solver, same_states};
+pub use solver::{Outcome, Solver};
+pub use states::{RowState, for_each_engaged, same_states};

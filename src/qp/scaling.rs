@@ -1,7 +1,9 @@
 //! Rough sizes of the variables and rows, which make penalties and shifts independent of units.
 
+use std::ops::{Add, Div};
+
 use super::{Layout, Qp};
-use crate::linalg::{F4, axpy, flat, flat_mut, larger, wide, zeros};
+use crate::linalg::{F4, flat, larger, wide, zeros};
 
 /// How many steps of the dynamics pass a state's weight on to what drives it.
 const REACH: usize = 4;
@@ -85,21 +87,26 @@ impl Scaling {
         flat(&self.magnitude)
     }
 
-    /// Takes the magnitudes from the plan `z + step`.
-    pub fn measure(&mut self, qp: &Qp, z: &[F4], step: &[F4]) {
-        let (zv, magnitude) = (self.magnitude.len(), &mut self.magnitude[..]);
-        wide(
+    /// Takes the magnitudes from the plan `z + step`, and returns the [`Self::size`] of that step.
+    pub fn measure(&mut self, qp: &Qp, z: &[F4], step: &[F4]) -> f64 {
+        let (zv, units) = (self.magnitude.len(), self.unit.as_chunks().0);
+        let size = wide(
             #[inline(always)]
             || {
-                for (v, magnitude) in magnitude.iter_mut().enumerate() {
-                    let stages = z.chunks_exact(zv).zip(step.chunks_exact(zv));
-                    let reached = stages.map(|(z, step)| z[v].zip(step[v], |a, b| a + b));
-                    *magnitude = largest(reached);
+                let mut size = F4::ZERO;
+                for (v, (magnitude, &unit)) in self.magnitude.iter_mut().zip(units).enumerate() {
+                    let [mut reached, mut moved] = [F4::ZERO; 2];
+                    for (z, step) in z.chunks_exact(zv).zip(step.chunks_exact(zv)) {
+                        reached = reached.zip(z[v].zip(step[v], f64::add), larger);
+                        moved = moved.zip(step[v], larger);
+                    }
+                    *magnitude = reached.zip(F4(unit), f64::add);
+                    size = size.zip(moved.zip(*magnitude, f64::div), larger);
                 }
+                size.0.into_iter().fold(0.0, larger)
             },
         );
-        let magnitude = flat_mut(&mut self.magnitude);
-        axpy(magnitude, 1.0, &self.unit);
+        let magnitude = flat(&self.magnitude);
         self.row_unit.fill(0.0);
         for (&(r, column), slope) in qp.pattern.entries.iter().zip(&self.slopes) {
             self.row_unit[r] += slope * magnitude[column];
@@ -108,6 +115,7 @@ impl Scaling {
             .iter_mut()
             .filter(|unit| !(1e-100..1.0).contains(*unit))
             .for_each(|unit| *unit = 1.0);
+        size
     }
 
     /// The largest entry of `step`, each relative to its variable's magnitude.
@@ -118,21 +126,14 @@ impl Scaling {
             || {
                 let mut size = F4::ZERO;
                 for (v, magnitude) in self.magnitude.iter().enumerate() {
-                    let column = largest(step.chunks_exact(zv).map(|stage| stage[v]));
-                    size = size.zip(column.zip(*magnitude, |a, b| a / b), larger);
+                    let mut moved = F4::ZERO;
+                    for step in step.chunks_exact(zv) {
+                        moved = moved.zip(step[v], larger);
+                    }
+                    size = size.zip(moved.zip(*magnitude, f64::div), larger);
                 }
                 size.0.into_iter().fold(0.0, larger)
             },
         )
     }
-}
-
-/// The largest magnitude in each lane.
-#[inline(always)]
-fn largest(vectors: impl Iterator<Item = F4>) -> F4 {
-    let mut most = F4::ZERO;
-    for vector in vectors {
-        most = most.zip(vector, larger);
-    }
-    most
 }

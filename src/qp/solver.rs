@@ -7,23 +7,8 @@
 use super::kkt::Kkt;
 use super::riccati::Inertia;
 use super::scaling::Scaling;
-use super::{Layout, Point, Qp};
-use crate::linalg::{all_finite, axpy, flat, flat_mut};
-
-#[derive(Clone, Copy, Debug, PartialEq, bytemuck::NoUninit)]
-#[repr(u8)]
-pub enum RowState {
-    Inactive,
-    /// Held as an equality.
-    Active,
-    /// A soft row that is violated and pays its penalty.
-    Exceeded,
-}
-
-/// Compares as bytes, which is many times as quick.
-pub fn same_states(a: &[RowState], b: &[RowState]) -> bool {
-    bytemuck::cast_slice::<_, u8>(a) == bytemuck::cast_slice::<_, u8>(b)
-}
+use super::{Layout, Point, Qp, RowState, for_each_engaged};
+use crate::linalg::{all_finite, axpy, flat, flat_mut, for_each_where, wide};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
@@ -142,18 +127,24 @@ impl Solver {
     /// Sets the rows of the linear system from their states, at the end of the step so far.
     fn load_rows(&mut self, qp: &Qp, nu: &[f64]) {
         self.update_holding();
-        let count = self.states.len();
-        let [nu, change, g, holding] =
-            [nu, &self.step.nu, &self.left.nu, &self.holding].map(|v| &v[..count]);
-        let states = &self.states[..count];
-        self.kkt.set_rows((0..count).map(|i| match states[i] {
-            RowState::Inactive => (0.0, -(nu[i] + change[i])),
-            RowState::Active => (holding[i], holding[i] * g[i]),
-            RowState::Exceeded => {
+        let (change, g, holding) = (&self.step.nu, &self.left.nu, &self.holding);
+        self.kkt.set_rows(|weight, force| {
+            wide(
+                #[inline(always)]
+                || {
+                    for ((force, nu), change) in force.iter_mut().zip(nu).zip(change) {
+                        *force = -(nu + change);
+                    }
+                },
+            );
+            for_each_engaged(&self.states, |i| {
                 let [linear, quadratic] = qp.penalty[i];
-                (quadratic, linear + quadratic * g[i] - (nu[i] + change[i]))
-            }
-        }));
+                (weight[i], force[i]) = match self.states[i] {
+                    RowState::Active => (holding[i], holding[i] * g[i]),
+                    _ => (quadratic, linear + quadratic * g[i] + force[i]),
+                };
+            });
+        });
     }
 
     /// Flips the rows whose value or multiplier contradicts their state. Returns how many did,
@@ -161,34 +152,38 @@ impl Solver {
     fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (usize, bool) {
         let (mut changed, mut met) = (0, true);
         let mut states = std::mem::take(&mut self.states);
-        let mut first = 0;
-        for (i, (new, &g)) in states.iter_mut().zip(&self.left.nu).enumerate() {
-            let state = *new;
-            if state == RowState::Inactive && g <= 0.0 {
-                continue;
-            }
-            // The first row of the stage, without a division.
-            while i - first >= qp.layout.rows {
-                first += qp.layout.rows;
-            }
-            let unit = self.scaling.row_unit[i - first];
-            let margin = 1e-3 * self.tolerance * unit;
+        self.before_flips.copy_from_slice(&states);
+        let (before, values) = (&self.before_flips[..], &self.left.nu[..]);
+        let unit = |i: usize| self.scaling.row_unit[qp.layout.place(i).1];
+        let margin = 1e-3 * self.tolerance;
+        for_each_engaged(before, |i| {
+            let (state, g, unit) = (before[i], values[i], unit(i));
             let (nu, linear) = (nu[i] + self.step.nu[i], qp.penalty[i][0]);
-            *new = match state {
-                RowState::Inactive if g <= margin => RowState::Inactive,
-                RowState::Inactive if linear == 0.0 => RowState::Exceeded,
-                RowState::Inactive => RowState::Active,
+            let is_inside = g < -margin * unit;
+            states[i] = match state {
                 RowState::Active if nu < 0.0 => RowState::Inactive,
                 RowState::Active if nu > linear => RowState::Exceeded,
-                RowState::Exceeded if g < -margin && linear == 0.0 => RowState::Inactive,
-                RowState::Exceeded if g < -margin || linear.is_infinite() => RowState::Active,
+                RowState::Exceeded if is_inside && linear == 0.0 => RowState::Inactive,
+                RowState::Exceeded if is_inside || linear.is_infinite() => RowState::Active,
                 unchanged => unchanged,
             };
-            changed += usize::from(*new != state);
+            changed += usize::from(states[i] != state);
             if state == RowState::Active && g.abs() > (self.tolerance + slack) * unit {
                 met &= g.abs() <= self.allowance(qp, i);
             }
-        }
+        });
+        let exceeds = |g: f64, bound: f64| g > bound || g.is_nan();
+        for_each_where(
+            values,
+            |g| exceeds(g, 0.0),
+            |i| {
+                if before[i] == RowState::Inactive && exceeds(values[i], margin * unit(i)) {
+                    let is_quadratic = qp.penalty[i][0] == 0.0;
+                    states[i] = if is_quadratic { RowState::Exceeded } else { RowState::Active };
+                    changed += 1;
+                }
+            },
+        );
         self.states = states;
         (changed, met)
     }
@@ -236,11 +231,12 @@ impl Solver {
             {
                 return Outcome::Failed;
             }
-            axpy(&mut self.left.nu, 1.0, &self.kkt.slope);
-            self.scaling.measure(qp, &point.z, &self.step.z);
-            let size =
-                self.scaling.size(if refinements == 0 { &self.step.z } else { &self.correction.z });
-            self.before_flips.copy_from_slice(&self.states);
+            wide(
+                #[inline(always)]
+                || axpy(&mut self.left.nu, 1.0, &self.kkt.slope),
+            );
+            let whole = self.scaling.measure(qp, &point.z, &self.step.z);
+            let size = if refinements == 0 { whole } else { self.scaling.size(&self.correction.z) };
             let leaks = changes >= 2 && !self.patient;
             let (changed, met) =
                 self.review_rows(qp, &point.nu, if refine { 0.0 } else { 1e-4 * size });

@@ -5,6 +5,7 @@
 //! derivative to one side. Two opposite rows at their bounds are an equality, however, and hold
 //! with any multiplier.
 
+use crate::linalg::for_each_where;
 use crate::qp::RowState;
 use crate::sqp::Workspace;
 
@@ -21,22 +22,26 @@ pub fn extract(ws: &mut Workspace) -> bool {
         solver.scaling.measure(qp, &ws.iterate.point.z, &solver.step.z);
     }
     let mut weak = false;
-    for i in (0..g.len()).filter(|&i| g[i] >= -ON_BOUND) {
-        let (t, r) = (i / rows, i % rows);
-        let near = |r: usize| ON_BOUND * solver.scaling.row_unit[r];
-        if nu[i] > near(r) * solver.scaling.stiffness[r] || g[i].abs() > near(r) {
-            continue;
-        }
-        let hard_on_bound = |r: usize| g[t * rows + r] >= -near(r) && qp.is_hard(t, r);
-        match (0..rows).find(|&other| {
-            hard_on_bound(r) && hard_on_bound(other) && qp.opposite(t, r, other).is_some()
-        }) {
-            Some(other) if solver.states[t * rows + other] != RowState::Active => {
-                solver.states[i] = RowState::Active
+    for_each_where(
+        g,
+        |g| g >= -ON_BOUND,
+        |i| {
+            let (t, r) = qp.layout.place(i);
+            let near = |r: usize| ON_BOUND * solver.scaling.row_unit[r];
+            if nu[i] > near(r) * solver.scaling.stiffness[r] || g[i].abs() > near(r) {
+                return;
             }
-            Some(_) => {}
-            None => weak = true,
-        }
-    }
+            let hard_on_bound = |r: usize| g[t * rows + r] >= -near(r) && qp.is_hard(t, r);
+            match (0..rows).find(|&other| {
+                hard_on_bound(r) && hard_on_bound(other) && qp.opposite(t, r, other).is_some()
+            }) {
+                Some(other) if solver.states[t * rows + other] != RowState::Active => {
+                    solver.states[i] = RowState::Active
+                }
+                Some(_) => {}
+                None => weak = true,
+            }
+        },
+    );
     weak
 }

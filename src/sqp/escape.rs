@@ -7,7 +7,7 @@
 
 use super::{Workspace, descent};
 use crate::error::Status;
-use crate::qp::{RowKind, RowState};
+use crate::qp::{RowKind, RowState, for_each_engaged};
 
 /// The saturated solves before the first cold start.
 const FIRST_WAIT: u32 = 4;
@@ -106,9 +106,11 @@ impl Workspace {
             let memory = &mut self.iterate.traps;
             (memory.rugged, memory.since_cold, memory.best_cost) = (rugged, 0, None);
         }
-        let rows = self.iterate.states.iter().zip(self.qp.pattern.kinds.iter().cycle());
-        let held =
-            rows.filter(|&row| *row.0 == RowState::Active && *row.1 != RowKind::General).count();
+        let (states, kinds, mut held) = (&self.iterate.states, &self.qp.pattern.kinds, 0);
+        for_each_engaged(states, |i| {
+            let on_controls = kinds[l.place(i).1] != RowKind::General;
+            held += usize::from(states[i] == RowState::Active && on_controls);
+        });
         let saturated = 4 * held > 3 * l.horizon * l.nu;
         if self.iterate.traps.count(saturated) {
             self.try_cold(descent::STEPS, GAIN, Self::solve_by_descent);

@@ -25,12 +25,6 @@ type Readers<'a> = Option<&'a [Vec<Range<usize>>]>;
 /// The pattern's `entries`, and their values in one `G_t`.
 type Rows<'a> = (&'a [(usize, usize)], &'a [f64]);
 
-#[inline(always)]
-fn rows_of(qp: &Qp, t: usize) -> Rows<'_> {
-    let entries = &qp.pattern.entries[..];
-    (entries, &qp.g[t * entries.len()..][..entries.len()])
-}
-
 /// The state rows and the control rows of `M` at one stage.
 struct Sum<'a> {
     l: Layout,
@@ -70,7 +64,10 @@ impl Sum<'_> {
         if qp.shift[self.l.xv()].0[0] != 0.0 {
             self.l.columns().for_each(|i| self.add(i, i, flat(&qp.shift)[i]));
         }
-        let (rows, mut lacks_rows) = (rows_of(qp, t), false);
+        if weight.iter().all(|w| w.to_bits() == 0) {
+            return false;
+        }
+        let (rows, mut lacks_rows) = ((&qp.pattern.entries[..], qp.entries(t)), false);
         for ((&w, span), kind) in weight.iter().zip(&qp.pattern.spans).zip(&qp.pattern.kinds) {
             match kind {
                 _ if w == 0.0 => {}
@@ -101,7 +98,7 @@ impl Riccati {
                 continue;
             }
             if rounded {
-                sum.add_row(rows_of(qp, t), &qp.pattern.spans[r], w);
+                sum.add_row((&qp.pattern.entries, qp.entries(t)), &qp.pattern.spans[r], w);
             } else {
                 let g = &mut flat_mut(&mut self.scratch)[..nu];
                 g.fill(0.0);
