@@ -59,7 +59,7 @@ impl Evaluator {
         Self { tape: Arc::clone(tape), stages, width, sets, slots, arrays, roots, results }
     }
 
-    /// Writes the outputs that are constants. [`Self::run`] writes only those that fill a vector.
+    /// Writes the outputs that [`Self::run`] does not: the constants that complete no vector.
     pub fn write_fixed(&self, targets: &mut [Target]) {
         for &(value, port) in &self.tape.fixed {
             let (data, stride) = &mut targets[port.array];

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::graph::Term;
 use super::jit::Machine;
@@ -71,7 +71,7 @@ pub struct Tape {
     pub(super) code: Vec<Instruction>,
     pub(super) outputs: Vec<Transfer>,
     pub(super) machine: Option<Machine>,
-    /// Outputs that never change, and so need be written only once.
+    /// Outputs that never change, and that the code does not write.
     pub(super) fixed: Vec<(f64, Port)>,
     pub(super) tables: Vec<f64>,
     /// The roots to find first, in order, each with the tape for its inputs.
@@ -155,8 +155,10 @@ impl Tape {
     }
 
     fn without_roots(graph: &Graph, outputs: &[(Id, Port)], padded: &[usize]) -> Self {
-        let fixed = outputs.iter().filter_map(|&(id, p)| Some((graph.value(id)?, p))).collect();
         let mut written = fillings(graph, outputs, padded);
+        let filled: FxHashSet<_> = written.iter().map(|&(_, port)| port).collect();
+        let rest = outputs.iter().filter(|(_, port)| !filled.contains(port));
+        let fixed = rest.filter_map(|&(id, port)| Some((graph.value(id)?, port))).collect();
         written.extend(outputs.iter().filter(|(id, _)| graph.value(*id).is_none()));
         let roots: Vec<Id> = written.iter().map(|&(id, _)| id).collect();
         let order = graph.needed(roots.iter().copied().chain([Id::ZERO, Id::ONE, Id::MINUS_ONE]));
