@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::lower::Stage;
-use super::source;
+use super::{source, target};
 use crate::error::Result;
 use crate::expr::{Entries, Graph, Id, Op, Port, Seed};
 use crate::qp::Layout;
@@ -19,12 +19,11 @@ pub fn to(array: usize, offset: usize) -> Port {
 }
 
 pub struct Matrices {
-    /// For `H` and `F`, as arrays 0 and 1.
+    /// For `H` and `F`.
     pub outputs: Outputs,
     /// The entries of `G`.
     pub rows: Entries,
-    /// The residual, as arrays 3 to 6. The Hessian has computed nearly all of it, provided
-    /// that the share of the curvature is 1.
+    /// The Hessian has computed nearly all of it, provided that the share of the curvature is 1.
     pub residual: Outputs,
 }
 
@@ -69,16 +68,16 @@ impl Lagrangian {
     }
 
     fn residual_from(&self, g: &mut Graph, l: Layout, gradient: &[Id]) -> Outputs {
-        let mut out = vec![(self.stage.cost, to(3, 0))];
+        let mut out = vec![(self.stage.cost, to(target::COST, 0))];
         for (&j, &slope) in self.columns.iter().zip(gradient) {
             let lam = if j < l.nx { g.input(source::LAM, j) } else { Id::ZERO };
-            out.push((g.sub(slope, lam), to(0, j)));
+            out.push((g.sub(slope, lam), to(target::STATIONARITY, j)));
         }
         for (i, &step) in self.stage.step.iter().enumerate() {
             let next = g.input(source::Z, l.pz() + i);
-            out.push((g.sub(step, next), to(1, l.px() + i)));
+            out.push((g.sub(step, next), to(target::DEFECTS, l.px() + i)));
         }
-        out.extend(self.stage.rows.iter().enumerate().map(|(r, &row)| (row, to(2, r))));
+        out.extend(self.stage.rows.iter().enumerate().map(|(r, &row)| (row, to(target::ROWS, r))));
         out
     }
 
@@ -113,12 +112,13 @@ impl Lagrangian {
         let residual = pairs
             .map(|((own, _), (plain, port))| {
                 let both_vary = g.value(own).or(g.value(plain)).is_none();
-                (if both_vary { own } else { plain }, to(3 + port.array, port.offset))
+                (if both_vary { own } else { plain }, port)
             })
             .collect();
         let place = |array, row: usize, j: usize| to(array, row * l.pz() + self.columns[j]);
-        let hessian = hessian.into_iter().map(|((i, j), id)| (id, place(0, self.columns[i], j)));
-        let dynamics = dynamics.into_iter().map(|(i, j, id)| (id, place(1, i, j)));
+        let hessian =
+            hessian.into_iter().map(|((i, j), id)| (id, place(target::H, self.columns[i], j)));
+        let dynamics = dynamics.into_iter().map(|(i, j, id)| (id, place(target::F, i, j)));
         Ok(Matrices { outputs: hessian.chain(dynamics).collect(), rows, residual })
     }
 

@@ -45,6 +45,19 @@ pub mod source {
     pub const ADJOINT_EXCESS: usize = 12;
 }
 
+/// The arrays that the tapes of the residual write, and then those that only the matrices' do.
+mod target {
+    pub const STATIONARITY: usize = 0;
+    pub const DEFECTS: usize = 1;
+    pub const ROWS: usize = 2;
+    pub const COST: usize = 3;
+    pub const H: usize = 4;
+    pub const F: usize = 5;
+    pub const G: usize = 6;
+    /// Those whose rows are whole vectors.
+    pub const PADDED: &[usize] = &[STATIONARITY, DEFECTS, H, F];
+}
+
 /// A tape for the stages `0..T` and one for the last.
 pub type Tapes = [Arc<Tape>; 2];
 
@@ -72,9 +85,8 @@ pub struct Program {
     /// The states that wrap in the cost, and those that do so in the cost or the model.
     pub cost_wraps: Wraps,
     pub wraps: Wraps,
-    /// Writes `[r, c, g, cost]`.
     pub residual: Tapes,
-    /// Writes `[H, F, G]`, and then the same as `residual`.
+    /// Writes the residual too.
     pub matrices: Tapes,
     /// Writes the soft rows' penalties, at any stage.
     pub penalties: Arc<Tape>,
@@ -197,7 +209,9 @@ impl Program {
         let bounds = control_bounds(g, l, slopes.map(|e| (both[0].stage.rows[e.0], e.1, e.2)));
         for Matrices { outputs, rows, .. } in &mut matrices {
             let position = |r, column| pattern.entries.partition_point(|&e| e < (r, column));
-            outputs.extend(rows.iter().map(|&(r, column, id)| (id, to(2, position(r, column)))));
+            outputs.extend(
+                rows.iter().map(|&(r, column, id)| (id, to(target::G, position(r, column)))),
+            );
         }
         let varies =
             g.depends(|p| ![source::VALUES, source::TABLES, source::HAS_PREV].contains(&p.array));
@@ -252,10 +266,10 @@ impl Program {
             edges: Tape::compile(g, &[(edges, to(0, 0))]).into(),
             residual: both.each_ref().map(|stage| {
                 let outputs = stage.residual(g, l);
-                Tape::compile_padded(g, &outputs, &[0, 1]).into()
+                Tape::compile_padded(g, &outputs, target::PADDED).into()
             }),
             matrices: matrices.map(|m| {
-                Tape::compile_padded(g, &[m.outputs, m.residual].concat(), &[0, 1, 3, 4]).into()
+                Tape::compile_padded(g, &[m.outputs, m.residual].concat(), target::PADDED).into()
             }),
             penalties: Tape::compile(g, &penalty_outputs).into(),
             bounds: Tape::compile(g, &bounds).into(),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::lagrangian::Matrices;
-use super::source;
+use super::{source, target};
 use crate::expr::Graph;
 use crate::qp::{Layout, Pattern, RowKind};
 
@@ -11,13 +11,11 @@ use crate::qp::{Layout, Pattern, RowKind};
 /// run of rows counts as one more row.
 const LEAST_STATES: usize = 16;
 const MOST_WORK: f64 = 0.8;
-/// Which of the matrices' arrays is `F`.
-const DYNAMICS: usize = 1;
 
 fn readers(l: Layout, matrices: &Matrices) -> Option<Vec<Vec<Range<usize>>>> {
     // For each row of `F`, whether each of its vectors has an entry.
     let mut read = vec![false; l.nx * l.zv()];
-    let dynamics = matrices.outputs.iter().filter(|(_, port)| port.array == DYNAMICS);
+    let dynamics = matrices.outputs.iter().filter(|(_, port)| port.array == target::F);
     dynamics.for_each(|(_, port)| read[port.offset / 4] = true);
     let runs = |v: usize| -> Vec<_> {
         let rows: Vec<_> = (0..l.nx).filter(|k| read[k * l.zv() + v]).collect();

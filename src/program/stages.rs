@@ -50,6 +50,8 @@ pub struct Stages {
     bounds: (Evaluator, Vec<f64>, Vec<f64>),
     /// Whether the matrices of a linear-quadratic problem are up to date.
     matrices_current: bool,
+    /// Whether the first stage's rows on the previous control have lost their constants in `G`.
+    rates_cleared: bool,
     costs: Vec<f64>,
     /// Takes the residual when only the matrices are wanted.
     unwanted: Point,
@@ -71,6 +73,7 @@ pub(super) fn evaluators(tapes: &Tapes, horizon: usize) -> [Evaluator; 2] {
     [Evaluator::new(&tapes[0], 0..horizon), Evaluator::new(&tapes[1], horizon..horizon + 1)]
 }
 
+/// In the order of [`super::target`], as are those of the residual.
 fn matrix_targets<'a>(
     qp: &'a mut Qp,
     out: &'a mut Point,
@@ -80,7 +83,7 @@ fn matrix_targets<'a>(
     let h = (flat_mut(&mut qp.h), l.pz() * l.pz());
     let f = (flat_mut(&mut qp.f), l.px() * l.pz());
     let [r, c, rows, costs] = residual_targets(l, out, costs);
-    [h, f, (&mut qp.g, qp.pattern.entries.len()), r, c, rows, costs]
+    [r, c, rows, costs, h, f, (&mut qp.g, qp.pattern.entries.len())]
 }
 
 fn residual_targets<'a>(
@@ -113,6 +116,7 @@ impl Stages {
             edges: Evaluator::new(&program.edges, 1..l.horizon.max(2)),
             bounds: (Evaluator::new(&program.bounds, 0..1), vec![0.0; 2 * l.nu], vec![0.0; l.pz()]),
             matrices_current: false,
+            rates_cleared: false,
             costs: vec![0.0; l.stages()],
             unwanted: Point::zeros(l),
         };
@@ -277,11 +281,11 @@ impl Stages {
         self.inputs.curvature[0] = curvature;
         let sources = self.inputs.sources(&self.program, point);
         let targets = &mut matrix_targets(qp, out.unwrap_or(&mut self.unwanted), &mut self.costs);
+        let is_free = self.inputs.has_prev[0][0] == 0.0;
+        if std::mem::replace(&mut self.rates_cleared, is_free) && !is_free {
+            self.matrices[0].write_fixed(targets);
+        }
         for (evaluator, residual) in self.matrices.iter_mut().zip(&mut self.residual) {
-            // Constant entries of G may have been cleared below for an earlier solve.
-            if !self.program.rate_rows.is_empty() {
-                evaluator.write_fixed(targets);
-            }
             evaluator.run_after(residual, &sources, targets);
         }
         for i in self.unused_rows() {
