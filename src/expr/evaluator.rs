@@ -18,11 +18,9 @@ pub type Target<'a> = (&'a mut [f64], usize);
 /// The vectors per slot when more than four stages are interpreted. Three spread the cost of
 /// decoding an instruction over twelve stages.
 const WIDE: usize = 3;
-/// The slots that all sets may have together: half the first-level cache, or far more for code of
-/// over `LONG` operations, which takes longer to fetch than its numbers do.
-const SHORT_SLOTS: usize = 512;
-const LONG_SLOTS: usize = 1 << 16;
-const LONG: usize = 40_000;
+/// The bytes that the slots of all sets may always take: half the first-level cache. Longer code
+/// gets as many as it has itself, since fetching it again would cost more than fetching them.
+const LEAST_ROOM: usize = 1 << 14;
 
 /// A tape with the memory to run it on a fixed range of stages.
 pub struct Evaluator {
@@ -43,8 +41,8 @@ impl Evaluator {
     pub fn new(tape: &Arc<Tape>, stages: Range<usize>) -> Self {
         let interpreted = if stages.len() > 4 { WIDE } else { 1 };
         let width = tape.machine.as_ref().map_or(interpreted, |machine| machine.width);
-        let room = if tape.code.len() > LONG { LONG_SLOTS } else { SHORT_SLOTS };
-        let sets = if tape.machine.is_some() { room / (tape.slots * width) } else { 1 };
+        let room = tape.machine.as_ref().map_or(0, |machine| machine.bytes().max(LEAST_ROOM));
+        let sets = room / (tape.slots * width * size_of::<F4>());
         let mut slots = zeros(tape.slots * width);
         for &(slot, value) in &tape.constants {
             slots[slot as usize * width..][..width].fill(F4::splat(value));

@@ -128,6 +128,10 @@ impl Machine {
         Some(Self { code, pieces, slots, moves, width: 1 + usize::from(wide) })
     }
 
+    pub fn bytes(&self) -> usize {
+        self.code.len()
+    }
+
     /// Whether it makes the tape's transfers itself, and so is for [`Self::pass`], not [`Self::run`].
     pub fn transfers(&self) -> bool {
         self.moves.is_some()
