@@ -125,6 +125,26 @@ fn fuse(graph: &Graph, order: &[Id], roots: &[Id]) -> Vec<(Id, Code, [Id; 3])> {
     steps
 }
 
+/// New numbers for the slots, lowest for those that go to memory most. Those have shorter addresses.
+fn by_traffic(code: &[Instruction], slots: u32) -> Vec<u32> {
+    const LONG_AFTER: usize = 8;
+    // For each slot, its reads long after its last use, and that use.
+    let mut traffic = vec![(0, 0); slots as usize];
+    for (at, instruction) in code.iter().enumerate() {
+        for &slot in &instruction.operands {
+            let (reads, last) = traffic[slot as usize];
+            traffic[slot as usize] = (reads + usize::from(at > last + LONG_AFTER), at);
+        }
+        traffic[instruction.target as usize].1 = at;
+    }
+    let mut order: Vec<u32> = (0..slots).collect();
+    order[MINUS_ONE as usize + 1..]
+        .sort_by_key(|&slot| std::cmp::Reverse(traffic[slot as usize].0));
+    let mut renamed = vec![0; order.len()];
+    order.iter().zip(0..).for_each(|(&old, new)| renamed[old as usize] = new);
+    renamed
+}
+
 impl Tape {
     pub fn reads(&self, array: usize) -> bool {
         self.inputs.iter().any(|group| group.array == array)
@@ -204,7 +224,16 @@ impl Tape {
                 operands: operands.map(|o| slot[o.index()]),
             });
         }
-        let outputs = written.iter().map(|&(id, port)| (slot[id.index()], port)).collect();
+        let renamed = by_traffic(&code, slots);
+        let rename = |slot: &mut u32| *slot = renamed[*slot as usize];
+        code.iter_mut().flat_map(|i| i.operands.iter_mut().chain([&mut i.target])).for_each(rename);
+        constants
+            .iter_mut()
+            .map(|c| &mut c.0)
+            .chain(inputs.iter_mut().map(|i| &mut i.0))
+            .for_each(rename);
+        let outputs =
+            written.iter().map(|&(id, port)| (renamed[slot[id.index()] as usize], port)).collect();
         let (inputs, outputs) = (transfers(inputs, Some(slots)), transfers(outputs, None));
         let searches = code.iter().any(|i| matches!(i.code, Code::Other(op) if op.reads_table()));
         let tables = if searches { graph.tables.data.clone() } else { Vec::new() };

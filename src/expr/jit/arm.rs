@@ -65,6 +65,10 @@ impl Encoder {
         REGISTERS
     }
 
+    pub fn soon(&self) -> usize {
+        24
+    }
+
     pub fn mask(&self) -> u8 {
         MASK
     }

@@ -6,8 +6,8 @@ use super::encoder::{self as asm, Encoder, Opcode, Predicate};
 use crate::expr::Op;
 use crate::expr::tape::{Code, Instruction, MINUS_ONE, ONE, Tape, ZERO};
 
-/// A value that is read again within this many instructions is worth a register.
-const SOON: usize = 24;
+/// How much farther the next use of a value counts if giving up its register takes no store.
+const CLEAN: usize = 4;
 const NEVER: usize = usize::MAX;
 
 #[derive(Clone, Copy)]
@@ -69,7 +69,10 @@ impl Allocator {
     }
 
     fn fresh(&mut self) -> u8 {
-        let distance = |&r: &u8| self.held[r as usize].map_or(NEVER, |held| held.next_use);
+        let distance = |&r: &u8| {
+            let Some(Held { next_use, dirty, .. }) = self.held[r as usize] else { return NEVER };
+            next_use.saturating_sub(self.at).saturating_mul(if dirty { 1 } else { CLEAN })
+        };
         let unpinned = (0..self.encoder.registers()).filter(|r| self.pinned >> r & 1 == 0);
         let empty = unpinned.clone().find(|&r| self.held[r as usize].is_none());
         let r = empty.or_else(|| unpinned.rev().max_by_key(distance));
@@ -91,7 +94,7 @@ impl Allocator {
     }
 
     fn anywhere(&mut self, value: Use) -> Operand {
-        if value.next <= self.at + SOON || self.find(value.slot).is_some() {
+        if value.next <= self.at + self.encoder.soon() || self.find(value.slot).is_some() {
             Operand::Register(self.in_register(value))
         } else {
             Operand::Slot(value.slot)

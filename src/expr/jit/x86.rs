@@ -24,11 +24,10 @@ pub const MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xa8)), Opcode(2, 
 pub const MUL_SUB: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xaa)), Opcode(2, 0xba));
 pub const NEG_MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xac)), Opcode(2, 0xbc));
 
-/// With eight lanes, an offset of one byte reaches this many slots around a base. Long code waits
-/// for its own bytes, so all registers that a function may change serve as bases: `rdi`, which
-/// points to slot 0, then `rax`, `rcx`, `rdx`, `rsi` and `r8` to `r11`.
-const WINDOW: u32 = 256;
-const BASES: [u8; 9] = [RDI, 0, 1, 2, 6, 8, 9, 10, 11];
+/// Long code waits for its own bytes, and an offset of one byte reaches only the slots around a base.
+/// So all registers that a function may change serve as bases: `rdi`, which points to slot 0, then
+/// `rax`, `rcx`, `r8` to `r11`, and last `rdx` and `rsi`, in which the moves have their arguments.
+const BASES: [u8; 9] = [RDI, 0, 1, 8, 9, 10, 11, 2, 6];
 const RDI: u8 = 7;
 
 /// The modes of an operand: a base plus one byte, a base plus four, and a register.
@@ -64,6 +63,12 @@ impl Encoder {
         if self.wide { 31 } else { 15 }
     }
 
+    /// A value that is read again within this many instructions is worth a register. Among few
+    /// registers, it would soon push out another, and a slot as an operand costs no instruction.
+    pub fn soon(&self) -> usize {
+        if self.wide { 24 } else { 4 }
+    }
+
     /// The register that holds masks.
     pub fn mask(&self) -> u8 {
         self.registers()
@@ -97,15 +102,21 @@ impl Encoder {
         }
     }
 
+    /// The bytes from slot 0.
+    fn offset(&self, slot: u32) -> u32 {
+        slot.wrapping_mul(32 << u8::from(self.wide))
+    }
+
     /// The register that points near `slot`, if one can.
     fn base(&mut self, slot: u32) -> Option<u8> {
-        let window = slot.checked_add(WINDOW / 2)? / WINDOW;
-        let base = *BASES.get(window as usize).filter(|_| self.wide)?;
+        let (reach, bases) = if self.wide { (256, &BASES[..]) } else { (8, &BASES[..7]) };
+        let window = slot.checked_add(reach / 2)? / reach;
+        let base = *bases.get(window as usize)?;
         if base != RDI && self.bases >> base & 1 == 0 {
             self.bases |= 1 << base;
             // `lea base, [rdi + …]`
             self.bytes.extend([0x48 | (base & 8) >> 1, 0x8d, FAR | (base & 7) << 3 | RDI]);
-            self.bytes.extend((window * WINDOW * 64).to_le_bytes());
+            self.bytes.extend(self.offset(window * reach).to_le_bytes());
         }
         Some(base)
     }
@@ -120,10 +131,10 @@ impl Encoder {
         self.bytes.extend([opcode, mode | (target & 7) << 3 | number & 7]);
         if let Operand::Slot(slot) = second {
             self.slots = self.slots.max(slot as usize + 1);
-            // The offset: a signed byte of slots from a base, or else the bytes from `rdi`.
+            // An offset from a base is signed, and with eight lanes it counts slots.
             match mode {
-                NEAR => self.bytes.push(slot as u8),
-                _ => self.bytes.extend(slot.wrapping_mul(32 << u8::from(self.wide)).to_le_bytes()),
+                NEAR => self.bytes.push(if self.wide { slot } else { self.offset(slot) } as u8),
+                _ => self.bytes.extend(self.offset(slot).to_le_bytes()),
             }
         }
     }
