@@ -53,11 +53,14 @@ impl Scaling {
             self.own[j] = diagonal.fold(0.0, f64::max);
         }
         self.coupling.fill(0.0);
-        for t in 0..l.horizon {
-            for (i, row) in self.coupling.chunks_mut(pz).enumerate() {
-                row.iter_mut().zip(qp.dynamics(t, i)).for_each(|(c, f)| *c = c.max(f * f));
-            }
-        }
+        wide(
+            #[inline(always)]
+            || {
+                for f in flat(&qp.f).chunks_exact(l.px() * pz) {
+                    self.coupling.iter_mut().zip(f).for_each(|(c, f)| *c = larger(*c, f * f));
+                }
+            },
+        );
         self.curvature.copy_from_slice(&self.own);
         for _ in 0..REACH {
             self.previous.copy_from_slice(&self.curvature);
