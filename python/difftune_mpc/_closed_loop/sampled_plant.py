@@ -38,9 +38,7 @@ class SampledPlant(NamedTuple):
     kick: Array = NOTHING
 
     def is_noisy(self) -> bool:
-        return bool(
-            np.count_nonzero(self.process_noise) or np.count_nonzero(self.measurement_noise)
-        )
+        return any(self.process_noise.tolist() + self.measurement_noise.tolist())
 
     def noise(self, steps: int, seed: int) -> list[Array]:
         if not self.is_noisy():

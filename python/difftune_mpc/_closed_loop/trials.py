@@ -19,7 +19,7 @@ from .task import Task, fingerprint_of_task, sample_task
 
 
 def _is_native(plant: Any) -> bool:
-    return isinstance(plant, Model | Plant | None)
+    return plant is None or isinstance(plant, Model | Plant)
 
 
 def is_several(plant: Any) -> bool:

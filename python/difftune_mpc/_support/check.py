@@ -78,7 +78,9 @@ def vector(name: str, value: Any, size: int | None = None) -> Array:
 
 def integer(name: str, value: Any, least: int = 1, limit: str | None = None) -> int:
     """A whole number, at most the named one of the `LIMITS`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if type(value) is not int and (
+        isinstance(value, bool) or not isinstance(value, numbers.Integral)
+    ):
         raise TypeError(f"{name} must be an integer, got {reprlib.repr(value)}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
