@@ -165,3 +165,57 @@ impl Moves {
         fits.then_some((Self { sources, targets, slots }, [gather, scatter]))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use crate::expr::{Evaluator, Graph, Port, Tape};
+
+    /// A tape that only copies, from and to some columns of two arrays each.
+    fn copier(copies: &[(Port, Port)]) -> Arc<Tape> {
+        let mut graph = Graph::new();
+        let copy = |&(from, to): &(Port, Port)| (graph.input(from.array, from.offset), to);
+        let outputs: Vec<_> = copies.iter().map(copy).collect();
+        Tape::compile(&graph, &outputs).into()
+    }
+
+    #[test]
+    fn moves_match_scalar_loops_and_touch_nothing_else() {
+        let rng = &mut fastrand::Rng::with_seed(9);
+        for _ in 0..500 {
+            let (width, first) = (rng.usize(1..40), rng.usize(..3));
+            let stages = first..first + rng.usize(1..30);
+            let strides = [width + rng.usize(..3), width * rng.usize(..2)];
+            let mut copies = Vec::new();
+            for to in (0..2 * width).map(|k| Port { array: k % 2, offset: k / 2 }) {
+                let from = Port { array: rng.usize(..2), offset: rng.usize(..width) };
+                copies.extend((rng.u8(..6) > 0).then_some((from, to)));
+            }
+            let length = |stride| (stages.end - 1) * stride + width;
+            let data = strides.map(|s| (0..length(s)).map(|_| rng.f64()).collect::<Vec<_>>());
+            let [mut written, mut wanted] =
+                [(); 2].map(|()| [(); 2].map(|()| vec![-1.0; length(width)]));
+            for (t, (from, to)) in stages.clone().flat_map(|t| copies.iter().map(move |c| (t, c))) {
+                let value = data[from.array][t * strides[from.array] + from.offset];
+                wanted[to.array][t * width + to.offset] = value;
+            }
+            let sources = [0, 1].map(|k| (&data[k][..], strides[k]));
+            let targets = &mut written.each_mut().map(|array| (&mut array[..], width));
+            Evaluator::new(&copier(&copies), stages).run(&sources, targets);
+            assert_eq!(written, wanted);
+        }
+    }
+
+    #[test]
+    fn an_array_that_is_too_short_is_refused() {
+        let port = Port { array: 0, offset: 2 };
+        let is_refused = |[read, written]: [usize; 2]| {
+            let (mut evaluator, mut out) =
+                (Evaluator::new(&copier(&[(port, port)]), 0..5), [0.0; 15]);
+            let run = || evaluator.run(&[(&[0.0; 15][..read], 3)], &mut [(&mut out[..written], 3)]);
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).is_err()
+        };
+        assert_eq!([[15, 15], [14, 15], [15, 14]].map(is_refused), [false, true, true]);
+    }
+}
