@@ -281,8 +281,9 @@ impl Transfer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::linalg::{Kernel, Portable, dispatch};
+    use crate::linalg::{Kernel, on_every_path};
 
+    #[derive(Clone, Copy)]
     struct AgainstScalarLoops;
 
     /// Copies some columns of some rows by way of the slots.
@@ -327,7 +328,6 @@ mod tests {
 
     #[test]
     fn blocks_move_what_scalar_loops_do() {
-        dispatch(AgainstScalarLoops);
-        AgainstScalarLoops.run(Portable);
+        on_every_path(AgainstScalarLoops);
     }
 }

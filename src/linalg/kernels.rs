@@ -338,10 +338,10 @@ pub fn transpose<I: Isa>(isa: I, rows: &[F4], (column, ld): (&mut [F4], usize)) 
 
 #[cfg(test)]
 mod tests {
-    use super::super::isa::Portable;
-    use super::super::{Kernel, dispatch, dispatch_widest, flat, random};
+    use super::super::{Kernel, flat, on_every_path, random};
     use super::*;
 
+    #[derive(Clone, Copy)]
     struct AgainstScalarLoops;
 
     impl Kernel for AgainstScalarLoops {
@@ -397,8 +397,6 @@ mod tests {
 
     #[test]
     fn kernels_match_scalar_loops_at_every_small_size() {
-        dispatch(AgainstScalarLoops);
-        dispatch_widest(AgainstScalarLoops);
-        AgainstScalarLoops.run(Portable);
+        on_every_path(AgainstScalarLoops);
     }
 }

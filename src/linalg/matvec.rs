@@ -51,9 +51,10 @@ pub fn matvecs<I: Isa, const N: usize>(
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Kernel, Portable, dispatch, dispatch_widest, dot, flat, random};
+    use super::super::{Kernel, dot, flat, on_every_path, random};
     use super::*;
 
+    #[derive(Clone, Copy)]
     struct AgainstScalarLoops;
 
     fn check<I: Isa, const N: usize>(isa: I, rng: &mut fastrand::Rng) {
@@ -82,8 +83,6 @@ mod tests {
 
     #[test]
     fn products_match_scalar_loops_at_every_small_size() {
-        dispatch(AgainstScalarLoops);
-        dispatch_widest(AgainstScalarLoops);
-        AgainstScalarLoops.run(Portable);
+        on_every_path(AgainstScalarLoops);
     }
 }

@@ -10,9 +10,9 @@ mod matvec;
 pub mod symmetric;
 
 pub use aligned::Aligned;
-#[cfg(test)]
-pub use isa::Portable;
 pub use isa::{F4, Isa, Kernel, dispatch, dispatch_widest, has_eight_lanes, isa_name, wide};
+#[cfg(test)]
+pub use isa::{Paired, Portable, on_every_path};
 pub use kernels::{Onto, Strided, gemm, sparse_gemm, transpose, vecmat};
 pub use least_squares::least_squares;
 pub use lu::Lu;

@@ -53,9 +53,10 @@ pub fn complete<I: Isa>(
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Kernel, Portable, dispatch, dispatch_widest, flat, random};
+    use super::super::{Kernel, flat, on_every_path, random};
     use super::*;
 
+    #[derive(Clone, Copy)]
     struct AgainstScalarLoops;
 
     impl Kernel for AgainstScalarLoops {
@@ -84,8 +85,6 @@ mod tests {
 
     #[test]
     fn kernels_match_scalar_loops_at_every_small_size() {
-        dispatch(AgainstScalarLoops);
-        dispatch_widest(AgainstScalarLoops);
-        AgainstScalarLoops.run(Portable);
+        on_every_path(AgainstScalarLoops);
     }
 }

@@ -115,6 +115,41 @@ impl Isa for Portable {
     }
 }
 
+/// [`Portable`] in the shapes of AVX-512, so that those are tested on any processor.
+#[cfg(test)]
+#[derive(Clone, Copy)]
+pub struct Paired;
+
+#[cfg(test)]
+impl Isa for Paired {
+    const COMMON: bool = false;
+    const PAIRS: bool = true;
+    fn add(self, a: F4, b: F4) -> F4 {
+        Portable.add(a, b)
+    }
+    fn sub(self, a: F4, b: F4) -> F4 {
+        Portable.sub(a, b)
+    }
+    fn mul(self, a: F4, b: F4) -> F4 {
+        Portable.mul(a, b)
+    }
+    fn fma(self, a: F4, b: F4, c: F4) -> F4 {
+        Portable.fma(a, b, c)
+    }
+    fn sums(self, rows: [F4; 4]) -> F4 {
+        Portable.sums(rows)
+    }
+}
+
+/// Runs a test with each instruction set that this processor has, and in the shapes of the others.
+#[cfg(test)]
+pub fn on_every_path(test: impl Kernel<Output = ()> + Copy) {
+    dispatch(test);
+    dispatch_widest(test);
+    test.run(Portable);
+    test.run(Paired);
+}
+
 /// Work that is compiled once per instruction set. `run` must be `#[inline(always)]`, and so must
 /// all that it calls with the `isa`: only inlined code gets the wider instructions.
 pub trait Kernel {

@@ -1,8 +1,9 @@
 //! The recursion against the equations that it solves.
 
-use super::{Inertia, Residual, Riccati};
-use crate::linalg::{dot, flat, flat_mut};
+use super::{Factor, Inertia, Residual, Riccati, Solve};
+use crate::linalg::{Paired, dot, flat, flat_mut};
 use crate::qp::example::random_qp;
+use crate::qp::layout::StageKernel;
 use crate::qp::{Layout, Point, Qp};
 
 /// Leaves of `F` a band around the diagonal and the last control's column, and says so.
@@ -75,7 +76,12 @@ fn steps_meet_the_conditions_with_dense_and_sparse_dynamics() {
         let weight: Vec<f64> = (0..3 * l.stages()).map(|_| f64::from(rng.u8(..3))).collect();
         assert_ne!(riccati.factor(&qp, &weight, usize::MAX), Inertia::Singular);
         let base = random_point(l, rng);
-        for step in solved(&mut riccati, &qp, &base, l.nu) {
+        let (riccati, mut paired) = (&mut riccati, vec![base.clone(); l.nu]);
+        let own = solved(riccati, &qp, &base, l.nu);
+        Factor { riccati, qp: &qp, weight: &weight, stale: usize::MAX }.run::<_, 0>(Paired, l);
+        let residual = Residual::Everywhere(&base.lam);
+        Solve { riccati, qp: &qp, residual, outs: &mut paired }.run::<_, 0>(Paired, l);
+        for step in own.into_iter().chain(paired) {
             assert!(miss(&qp, &weight, &base, &step) < 1e-8, "{l:?}, sparse: {sparse}");
         }
     }
