@@ -153,10 +153,11 @@ def test_the_gradient_check_marks_a_one_sided_difference(bounds, jump):
     assert "one-sided" not in str(dm.check_gradient(mpc, task, entries=[0, 1]))
 
 
-def test_the_gradient_check_gets_past_jumps_that_come_by_chance(mpc, task):
+@pytest.mark.parametrize("spared", [{1, *range(14, 50)}, {1, 4, 15}])
+def test_the_gradient_check_gets_past_jumps_that_come_by_chance(mpc, task, spared):
     class Fickle(Unicycle):
         def step(self, u):
-            return super().step(u + 0.1 * np.cos(self.runs**2) * (2 <= self.runs <= 13))
+            return super().step(u + 0.1 * np.cos(self.runs**2) * (self.runs not in spared))
 
     found = dm.check_gradient(mpc, task, plant=Fickle(), entries=[0])
     assert found.error < 1e-5

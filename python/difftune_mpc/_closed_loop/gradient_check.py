@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +59,14 @@ class _Slope(NamedTuple):
     one_sided: bool = False
 
 
+class _Point(NamedTuple):
+    """A run with one entry of `theta` moved."""
+
+    move: float
+    loss: float
+    u: Array
+
+
 def _scale_at_zero(
     run: Rollout, entry: int, step: float, moved_run: Callable[[DiffMPC], Rollout]
 ) -> float:
@@ -81,28 +88,39 @@ def _scale_at_zero(
     return scale
 
 
-def _differences(
-    mpc: DiffMPC, entry: int, h: float, moved_run: Callable[[DiffMPC], Rollout]
-) -> Iterator[tuple[float, list[Rollout]]]:
-    """The slope by each stencil that the bounds allow, and its runs."""
-    unit, runs = np.arange(mpc.theta.size) == entry, dict[int, Rollout]()
-    for stencil in ({-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2, 2: -0.5}, {0: 1.5, -1: -2, -2: 0.5}):
+def _points(
+    mpc: DiffMPC, entry: int, moves: Iterable[float], moved_run: Callable[[DiffMPC], Rollout]
+) -> Iterator[_Point]:
+    """The runs at those moves that the bounds allow."""
+    unit = np.arange(mpc.theta.size) == entry
+    for move in moves:
         try:
-            moved = {k: mpc.with_theta(mpc.theta + k * h * unit) for k in stencil}
+            moved = mpc.with_theta(mpc.theta + move * unit)
         except ValueError:
             continue
-        runs |= {k: moved_run(other) for k, other in moved.items() if k not in runs}
-        slope = sum(weight * runs[k].loss for k, weight in stencil.items()) / h
-        yield slope, [runs[k] for k in stencil]
+        run = moved_run(moved)
+        yield _Point(move, run.loss, run.u)
 
 
-def _roughness(moved: list[Rollout], run: Rollout, negligible: float) -> float:
+def _pairs(points: Iterable[_Point]) -> Iterator[tuple[_Point, _Point]]:
+    """Each new point with the earlier ones that are not close to it."""
+    earlier: list[_Point] = []
+    for new in points:
+        yield from ((old, new) for old in earlier if not 0.6 < old.move / new.move < 1 / 0.6)
+        earlier.append(new)
+
+
+def _roughness(points: list[_Point], negligible: float) -> float:
     """How far the controls bend, as a share of their move, unless the loss bends negligibly."""
-    first, middle, last = moved if len(moved) == 3 else (moved[0], run, moved[1])
-    if abs(first.loss - 2 * middle.loss + last.loss) <= negligible:
+    first, middle, last = sorted(points, key=lambda point: point.move)
+    share = (middle.move - first.move) / (last.move - first.move)
+
+    def bend(a: Any, b: Any, c: Any) -> float:
+        return float(np.abs(a + share * (c - a) - b).max() / min(share, 1 - share))
+
+    if bend(first.loss, middle.loss, last.loss) <= negligible:
         return 0.0
-    bend, move = np.abs(first.u - 2 * middle.u + last.u).max(), np.abs(last.u - first.u).max()
-    return float(bend / (move + 1e-300))
+    return bend(first.u, middle.u, last.u) / float(np.abs(last.u - first.u).max() + 1e-300)
 
 
 def _slope(
@@ -112,14 +130,15 @@ def _slope(
     negligible: float,
     moved_run: Callable[[DiffMPC], Rollout],
 ) -> _Slope:
-    """The first difference that is smooth, or else the very first."""
-    tried = []
+    """That of the first smooth parabola through `run` and two others, or of the very first."""
+    tried, own = [], _Point(0.0, run.loss, run.u)
     for share, count in _SHORTER.items():
-        steps = share * step * 0.95 ** np.arange(count)
-        each = (_differences(run.mpc, entry, h, moved_run) for h in steps)
-        for slope, moved in chain.from_iterable(each):
-            tried.append(_Slope(slope, share, one_sided=len(moved) == 3))
-            roughness = _roughness(moved, run, share * negligible)
+        moves = np.outer(share * step * 0.95 ** np.arange(count), [-1, 1, 2, -2]).flat
+        for a, b in _pairs(_points(run.mpc, entry, moves, moved_run)):
+            to_a, to_b = ((point.loss - run.loss) / point.move for point in (a, b))
+            slope = (to_a * b.move - to_b * a.move) / (b.move - a.move)
+            tried.append(_Slope(slope, share, one_sided=(a.move > 0) == (b.move > 0)))
+            roughness = _roughness([a, own, b], share * negligible)
             if roughness < _KINK:
                 return tried[-1]
             if roughness < _JUMP:
