@@ -12,14 +12,14 @@ use crate::linalg::{Aligned, F4, Isa, Kernel, dispatch, zeros};
 
 /// An array that a tape reads, and the distance between its stages.
 pub type Source<'a> = (&'a [f64], usize);
-/// An array that a tape writes, and the distance between its stages.
+/// An array that a tape writes, and the distance between its stages, which must not overlap.
 pub type Target<'a> = (&'a mut [f64], usize);
 
 /// The vectors per slot when more than four stages are interpreted. Three spread the cost of
 /// decoding an instruction over twelve stages.
 const WIDE: usize = 3;
-/// The bytes that the slots of all sets may always take: half the first-level cache. Longer code
-/// gets as many as it has itself, since fetching it again would cost more than fetching them.
+/// The slots of all sets may take half the first-level cache, or as many bytes as the code has. Each
+/// further set spares one fetch of the whole code.
 const LEAST_ROOM: usize = 1 << 14;
 
 /// A tape with the memory to run it on a fixed range of stages.
@@ -31,6 +31,7 @@ pub struct Evaluator {
     /// Machine code runs piece by piece on this many sets of slots, each for four stages to a vector.
     sets: usize,
     slots: Aligned,
+    /// Scratch for machine code.
     arrays: Vec<Rows>,
     roots: Vec<Newton>,
     /// The results of the roots, a row to a stage.

@@ -1,8 +1,9 @@
 //! A tape as machine code, for x86-64 with AVX2 and FMA or with AVX-512, and for 64-bit ARM.
 //!
 //! The code is straight-line arithmetic on one array of slots, with no call or jump, and no address
-//! that depends on a number. Operations that have no instruction, such as `sin`, stay with the
-//! interpreter, between the pieces of code. Both give the same bits.
+//! that depends on a number. With AVX2 it also moves the inputs and outputs (`moves`). Operations
+//! that have no instruction, such as `sin`, stay with the interpreter, between the pieces of code.
+//! Both give the same bits.
 
 #[cfg_attr(target_arch = "aarch64", path = "arm.rs")]
 #[cfg_attr(not(target_arch = "aarch64"), path = "x86.rs")]
@@ -100,8 +101,9 @@ impl Machine {
         }
         let wide = crate::linalg::has_eight_lanes() && tape.code.len() >= WORTH_EIGHT_LANES;
         let (mut allocator, mut pieces) = (Allocator::new(tape, Encoder::new(wide)), Vec::new());
-        let moves = (cfg!(target_arch = "x86_64") && !wide).then(|| Moves::compile(tape)).flatten();
-        let (moves, [gather, scatter]) = moves.map(|m| (Some(m.0), m.1)).unwrap_or_default();
+        let can_move = cfg!(target_arch = "x86_64") && !wide;
+        let (moves, code) = can_move.then(|| Moves::compile(tape)).flatten().unzip();
+        let [gather, scatter] = code.unwrap_or_default();
         allocator.encoder.append(&gather);
         let mut start = 0;
         for (at, instruction) in tape.code.iter().enumerate() {
@@ -157,6 +159,9 @@ impl Machine {
         tables: &[f64],
     ) {
         let (moves, all) = (self.moves.as_ref().expect("code with transfers"), batches.all());
+        if all.sets() == 0 {
+            return;
+        }
         let rows = |address: *const f64, length: usize, stride: usize, reach: &Reach| {
             let apart = all.apart(stride, reach.extent, length);
             [address.expose_provenance(), stride.wrapping_mul(8), 8 * apart]

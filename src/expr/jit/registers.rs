@@ -1,5 +1,5 @@
 //! Translates instructions, with the registers as a cache of the slots. When one is needed, the
-//! value whose next use is farthest away gives up its own.
+//! value whose next use is farthest away gives up its own, and sooner if that takes no store.
 
 use super::Operand;
 use super::encoder::{self as asm, Encoder, Opcode, Predicate};

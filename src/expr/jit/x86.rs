@@ -25,9 +25,14 @@ pub const MUL_SUB: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xaa)), Opcode(2, 
 pub const NEG_MUL_ADD: (Option<Opcode>, Opcode) = (Some(Opcode(2, 0xac)), Opcode(2, 0xbc));
 
 /// Long code waits for its own bytes, and an offset of one byte reaches only the slots around a base.
-/// So all registers that a function may change serve as bases: `rdi`, which points to slot 0, then
-/// `rax`, `rcx`, `r8` to `r11`, and last `rdx` and `rsi`, in which the moves have their arguments.
-const BASES: [u8; 9] = [RDI, 0, 1, 8, 9, 10, 11, 2, 6];
+/// So the registers that a function may change serve as bases: `rdi`, which points to slot 0, then
+/// `rax`, `rcx` and `r8` to `r11`. With four lanes, `rdx` and `rsi` must keep the arguments of the
+/// moves, so only eight lanes get those too.
+const BASES: [u8; 7] = [RDI, 0, 1, 8, 9, 10, 11];
+const WIDE_BASES: [u8; 9] = [RDI, 0, 1, 8, 9, 10, 11, 2, 6];
+/// The slots around a base.
+const WINDOW: u32 = 8;
+const WIDE_WINDOW: u32 = 256;
 const RDI: u8 = 7;
 
 /// The modes of an operand: a base plus one byte, a base plus four, and a register.
@@ -109,7 +114,8 @@ impl Encoder {
 
     /// The register that points near `slot`, if one can.
     fn base(&mut self, slot: u32) -> Option<u8> {
-        let (reach, bases) = if self.wide { (256, &BASES[..]) } else { (8, &BASES[..7]) };
+        let (reach, bases) =
+            if self.wide { (WIDE_WINDOW, &WIDE_BASES[..]) } else { (WINDOW, &BASES[..]) };
         let window = slot.checked_add(reach / 2)? / reach;
         let base = *bases.get(window as usize)?;
         if base != RDI && self.bases >> base & 1 == 0 {
