@@ -23,7 +23,7 @@ pub struct Matrices {
     pub outputs: Outputs,
     /// The entries of `G`.
     pub rows: Entries,
-    /// The Hessian has computed nearly all of it, provided that the share of the curvature is 1.
+    /// The residual, made mostly of the Hessian's own terms. So it needs the whole curvature.
     pub residual: Outputs,
 }
 

@@ -10,7 +10,7 @@ use crate::expr::{Entries, Graph, Id, Listing, Node, Port, Seed, Tape};
 use crate::qp::{Layout, RowKind};
 
 /// The arrays that the functions write.
-mod target {
+mod written {
     pub const COST: usize = 0;
     pub const NEXT: usize = 1;
     pub const ROWS: usize = 2;
@@ -58,16 +58,16 @@ fn derive(g: &mut Graph, l: Layout, stage: &Stage) -> Result<Derived> {
         ids.iter().zip(0..).map(|(&id, i)| (id, to(array, i))).collect()
     };
     let values = [
-        (&[stage.cost][..], target::COST),
-        (&stage.step, target::NEXT),
-        (&stage.rows, target::ROWS),
+        (&[stage.cost][..], written::COST),
+        (&stage.step, written::NEXT),
+        (&stage.rows, written::ROWS),
     ];
     let values: Outputs = values.into_iter().flat_map(|(ids, array)| placed(ids, array)).collect();
 
     let gradient = g.gradient(&[Seed { value: stage.cost, weight: Id::ONE, masked: false }], &z)?;
-    let mut dense = [values.clone(), placed(&gradient, target::GRADIENT)].concat();
+    let mut dense = [values.clone(), placed(&gradient, written::GRADIENT)].concat();
     let dynamics = g.jacobian(&stage.step, &z)?.into_iter();
-    dense.extend(dynamics.map(|(i, j, id)| (id, to(target::DYNAMICS, j * l.nx + i))));
+    dense.extend(dynamics.map(|(i, j, id)| (id, to(written::DYNAMICS, j * l.nx + i))));
 
     let mut seeds = Vec::new();
     for (ids, array) in [(&stage.step, source::LAM), (&stage.rows, source::NU)] {
@@ -112,10 +112,10 @@ impl Program {
         let slopes = pattern(both.iter().map(|d| &d.slopes));
         let hessian = pattern(both.iter().flat_map(|d| &d.hessians));
         let derivatives = |d: &Derived| {
-            let cost = sparse(&d.hessians[0], &hessian, target::HESSIAN);
-            [d.dense.clone(), sparse(&d.slopes, &slopes, target::SLOPES), cost].concat()
+            let cost = sparse(&d.hessians[0], &hessian, written::HESSIAN);
+            [d.dense.clone(), sparse(&d.slopes, &slopes, written::SLOPES), cost].concat()
         };
-        let curvature = |d: &Derived| sparse(&d.hessians[1], &hessian, target::HESSIAN);
+        let curvature = |d: &Derived| sparse(&d.hessians[1], &hessian, written::HESSIAN);
         let outputs = [
             both.each_ref().map(|d| d.values.clone()),
             both.each_ref().map(derivatives),

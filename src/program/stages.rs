@@ -254,7 +254,7 @@ impl Stages {
         let values = [
             first(&c[l.px()..]).map(|i| (i / l.px(), Culprit::Model)),
             first(&self.costs).map(|t| (t, Culprit::Cost)),
-            first(g).map(|i| (i / l.rows, Culprit::Row(i % l.rows))),
+            first(g).map(|i| l.place(i)).map(|(t, r)| (t, Culprit::Row(r))),
         ];
         let derivative = (first(r).unwrap_or(0) / l.pz(), Culprit::Derivative);
         Err(values.into_iter().flatten().min_by_key(|found| found.0).unwrap_or(derivative))
@@ -281,15 +281,16 @@ impl Stages {
         self.inputs.curvature[0] = curvature;
         let sources = self.inputs.sources(&self.program, point);
         let targets = &mut matrix_targets(qp, out.unwrap_or(&mut self.unwanted), &mut self.costs);
-        let is_free = self.inputs.has_prev[0][0] == 0.0;
-        if std::mem::replace(&mut self.rates_cleared, is_free) && !is_free {
+        let lacks_prev = self.inputs.has_prev[0][0] == 0.0;
+        if std::mem::replace(&mut self.rates_cleared, lacks_prev) && !lacks_prev {
             self.matrices[0].write_fixed(targets);
         }
         for (evaluator, residual) in self.matrices.iter_mut().zip(&mut self.residual) {
             evaluator.run_after(residual, &sources, targets);
         }
         for i in self.unused_rows() {
-            qp.g[i / l.rows * count..][qp.pattern.spans[i % l.rows].clone()].fill(0.0);
+            let (t, r) = l.place(i);
+            qp.g[t * count..][qp.pattern.spans[r].clone()].fill(0.0);
         }
         self.matrices_current = self.program.linear_quadratic;
     }

@@ -1,7 +1,7 @@
 //! The auxiliary problem: the QP with its active rows as equalities and a new linear term.
 
 use super::riccati::Inertia;
-use super::{Point, Qp, RowKind, RowState, Solver, for_each_engaged, same_states};
+use super::{Point, Qp, RowKind, RowState, Solver, all_inactive, for_each_engaged, same_states};
 use crate::linalg::{axpy, flat, flat_mut, max_abs};
 
 const REFINEMENTS: usize = 8;
@@ -79,8 +79,7 @@ impl Solver {
         let held =
             |r: usize| self.states[r..].iter().step_by(l.rows).any(|&s| s == RowState::Active);
         let holds = |r: usize| self.holds_unrefined(qp, r, multipliers) || !held(r);
-        let mut is_free = true;
-        for_each_engaged(&self.states, |_| is_free = false);
+        let is_free = all_inactive(&self.states);
         let direct = regular && !self.kkt.is_extended() && (is_free || (0..l.rows).all(holds));
         if direct {
             for (j, out) in out.iter_mut().enumerate() {

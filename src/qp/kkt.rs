@@ -14,6 +14,7 @@ pub struct Kkt {
     extended: Option<Box<Extended>>,
     use_extended: bool,
     weight: Vec<f64>,
+    /// Scratch for [`Self::set_rows`].
     old_weight: Vec<f64>,
     /// The result of the factorisation, while it is current.
     inertia: Option<Inertia>,
@@ -96,6 +97,7 @@ impl Kkt {
         write(&mut self.weight, &mut self.force);
         let [new, old] =
             [&self.weight, &self.old_weight].map(|w| bytemuck::cast_slice::<_, u64>(w));
+        // Mostly none is new, which comparing whole slices shows soonest.
         if new != old
             && let Some(i) = new.iter().zip(old).rposition(|(new, old)| new != old)
         {

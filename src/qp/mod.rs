@@ -34,4 +34,5 @@ pub use data::{Pattern, Qp, RowKind};
 pub use layout::{Layout, Point};
 pub use riccati::Inertia;
 pub use solver::{Outcome, Solver};
+use states::all_inactive;
 pub use states::{RowState, for_each_engaged, same_states};

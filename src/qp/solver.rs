@@ -119,9 +119,9 @@ impl Solver {
 
     /// By how much row `i` may miss its bound: the tolerance, plus the rounding of its terms.
     pub fn allowance(&self, qp: &Qp, i: usize) -> f64 {
-        let row = qp.row(i / qp.layout.rows, i % qp.layout.rows);
-        let terms: f64 = row.map(|(j, g)| g.abs() * self.scaling.magnitude()[j]).sum();
-        self.tolerance * self.scaling.row_unit[i % qp.layout.rows] + 1e-14 * terms
+        let (t, r) = qp.layout.place(i);
+        let terms: f64 = qp.row(t, r).map(|(j, g)| g.abs() * self.scaling.magnitude()[j]).sum();
+        self.tolerance * self.scaling.row_unit[r] + 1e-14 * terms
     }
 
     /// Sets the rows of the linear system from their states, at the end of the step so far.

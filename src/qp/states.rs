@@ -15,6 +15,10 @@ pub fn same_states(a: &[RowState], b: &[RowState]) -> bool {
     bytemuck::cast_slice::<_, u8>(a) == bytemuck::cast_slice::<_, u8>(b)
 }
 
+pub fn all_inactive(states: &[RowState]) -> bool {
+    states.iter().fold(0, |bits, &state| bits | state as u8) == 0
+}
+
 /// Visits the position of each row that is not inactive. Most are, so it tests eight at a time.
 #[inline(always)]
 pub fn for_each_engaged(states: &[RowState], mut visit: impl FnMut(usize)) {
@@ -42,6 +46,7 @@ mod tests {
             let draw = |_| [Inactive, Inactive, Active, Exceeded][rng.usize(..4)];
             let (states, mut found): (Vec<_>, _) = ((0..count).map(draw).collect(), Vec::new());
             for_each_engaged(&states, |i| found.push(i));
+            assert_eq!(all_inactive(&states), found.is_empty());
             assert_eq!(found, (0..count).filter(|&i| states[i] != Inactive).collect::<Vec<_>>());
         }
     }

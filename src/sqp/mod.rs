@@ -247,10 +247,7 @@ impl Workspace {
     }
 
     fn infeasible(&self, row: usize) -> Status {
-        let rows = self.qp.layout.rows;
-        Status::Infeasible {
-            constraint: self.stages.program.row_name(row % rows).into(),
-            stage: row / rows,
-        }
+        let (stage, row) = self.qp.layout.place(row);
+        Status::Infeasible { constraint: self.stages.program.row_name(row).into(), stage }
     }
 }

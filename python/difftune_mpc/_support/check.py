@@ -78,6 +78,7 @@ def vector(name: str, value: Any, size: int | None = None) -> Array:
 
 def integer(name: str, value: Any, least: int = 1, limit: str | None = None) -> int:
     """A whole number, at most the named one of the `LIMITS`."""
+    # The test for an abstract class is slow.
     if type(value) is not int and (
         isinstance(value, bool) or not isinstance(value, numbers.Integral)
     ):

@@ -136,6 +136,9 @@ impl Isa for Paired {
     fn fma(self, a: F4, b: F4, c: F4) -> F4 {
         Portable.fma(a, b, c)
     }
+    fn fma_number(self, a: f64, b: f64, c: f64) -> f64 {
+        Portable.fma_number(a, b, c)
+    }
     fn sums(self, rows: [F4; 4]) -> F4 {
         Portable.sums(rows)
     }

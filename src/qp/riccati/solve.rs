@@ -57,7 +57,7 @@ impl<'a> Sweeps<'a> {
         controls::solve(nu, ldl, &mut flat_mut(qu)[..nu]);
     }
 
-    /// All stages. `v` is scratch.
+    /// Turns the residual in `z` into `p` and `k`. `v` is scratch.
     #[inline(always)]
     fn backward<I: Isa>(self, isa: I, z: &mut [F4], defects: &[F4], v: &mut [F4]) {
         let (l, xv, zv) = (self.l, self.l.xv(), self.l.zv());
@@ -77,7 +77,7 @@ impl<'a> Sweeps<'a> {
         }
     }
 
-    /// All stages, for `N` residuals at once.
+    /// Turns `p` and `k` into the step and its costates, for `N` residuals at once.
     #[inline(always)]
     fn forward<I: Isa, const N: usize>(
         self,

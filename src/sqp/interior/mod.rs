@@ -257,7 +257,7 @@ impl Workspace {
         }
         // The two sides of an equality push against each other, and only the difference counts.
         for i in 0..states.len() {
-            let (t, r) = (i / rows, i % rows);
+            let (t, r) = self.qp.layout.place(i);
             for j in i + 1..(t + 1) * rows {
                 let held = states[i] == RowState::Active && states[j] == RowState::Active;
                 if let Some(ratio) = held.then(|| self.qp.opposite(t, r, j % rows)).flatten() {
