@@ -8,7 +8,7 @@ use super::Workspace;
 use crate::qp::Outcome;
 
 const STEPS: usize = 20;
-/// The rate at which old matrices still pay, and the worst that is expected of a first step.
+/// The rate at which old matrices still pay, and the worst that an earlier solve makes one expect.
 const USEFUL_RATE: f64 = 0.2;
 const EXPECTED_RATE: f64 = 0.05;
 
@@ -30,7 +30,7 @@ impl Workspace {
 
     fn newton(&mut self, mut fresh: bool) -> bool {
         let (mut last, mut last_fresh) = (f64::INFINITY, f64::INFINITY);
-        let (reuses, before) = (!fresh, self.iterations);
+        let (mut reuses, before) = (!fresh, self.iterations);
         for step in 0..STEPS {
             let evaluated = if fresh { self.evaluate_exactly() } else { self.evaluate() };
             if evaluated.is_err() {
@@ -45,8 +45,9 @@ impl Workspace {
             let size = if outcome == Outcome::Solved { self.step_size() } else { f64::INFINITY };
             if step == 0 {
                 self.first_step = size;
-            } else if step == 1 && reuses && last.is_finite() {
-                self.first_rate = size / last;
+            } else if reuses && last.is_finite() {
+                *(if step == 1 { &mut self.first_rate } else { &mut self.later_rate }) =
+                    size / last;
             }
             if fresh {
                 let stuck = size >= 0.8 * last_fresh;
@@ -76,9 +77,11 @@ impl Workspace {
             }
             let rate = match (fresh, last.is_finite()) {
                 (true, _) => size,
+                (false, true) if step == 1 => (size / last).max(self.later_rate.min(EXPECTED_RATE)),
                 (false, true) => size / last,
                 (false, false) => (2.0 * self.first_rate).min(EXPECTED_RATE),
             };
+            reuses &= !fresh;
             fresh = rate > USEFUL_RATE || size * rate <= self.tolerance;
             last = size;
         }

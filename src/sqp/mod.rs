@@ -90,6 +90,8 @@ pub struct Workspace {
     first_step: f64,
     /// The ratio of its second step to its first, when that last had old matrices.
     first_rate: f64,
+    /// Likewise that of a later step to the one before, which can be far worse.
+    later_rate: f64,
     /// The part of the residual, and the row, that was last found not to be finite.
     pub culprit: Option<Culprit>,
     saved: Iterate,
@@ -132,6 +134,7 @@ impl Workspace {
             first_hessian: 0,
             first_step: f64::INFINITY,
             first_rate: 1.0,
+            later_rate: 0.0,
             culprit: None,
         }
     }
@@ -190,7 +193,7 @@ impl Workspace {
     /// Makes the next results independent of what this workspace was used for before.
     fn forget(&mut self) {
         (self.rescale, self.first_hessian, self.first_step) = (true, 0, f64::INFINITY);
-        self.first_rate = 1.0;
+        (self.first_rate, self.later_rate) = (1.0, 0.0);
         self.solver.forget();
         self.stages.forget();
     }
