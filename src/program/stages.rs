@@ -22,6 +22,10 @@ struct Inputs {
 }
 
 impl Inputs {
+    fn lacks_prev(&self) -> bool {
+        self.has_prev[0][0] == 0.0
+    }
+
     /// In the order of [`source`].
     fn sources<'a>(&'a self, program: &Program, point: &'a Point) -> [(&'a [f64], usize); 9] {
         let (l, [z, lam, nu]) = (program.layout, point.parts());
@@ -218,8 +222,7 @@ impl Stages {
 
     /// The rows, as `stage · rows + row`, that do not hold in this solve. They read `−1 ≤ 0`.
     pub fn unused_rows(&self) -> impl Iterator<Item = usize> {
-        let free_rate =
-            if self.inputs.has_prev[0][0] == 0.0 { &self.program.rate_rows[..] } else { &[] };
+        let free_rate = if self.inputs.lacks_prev() { &self.program.rate_rows[..] } else { &[] };
         self.program.unused_rows.iter().chain(free_rate).copied()
     }
 
@@ -281,7 +284,7 @@ impl Stages {
         self.inputs.curvature[0] = curvature;
         let sources = self.inputs.sources(&self.program, point);
         let targets = &mut matrix_targets(qp, out.unwrap_or(&mut self.unwanted), &mut self.costs);
-        let lacks_prev = self.inputs.has_prev[0][0] == 0.0;
+        let lacks_prev = self.inputs.lacks_prev();
         if std::mem::replace(&mut self.rates_cleared, lacks_prev) && !lacks_prev {
             self.matrices[0].write_fixed(targets);
         }

@@ -34,5 +34,4 @@ pub use data::{Pattern, Qp, RowKind};
 pub use layout::{Layout, Point};
 pub use riccati::Inertia;
 pub use solver::{Outcome, Solver};
-use states::all_inactive;
-pub use states::{RowState, for_each_engaged, same_states};
+pub use states::{RowState, all_inactive, for_each_engaged, same_states};

@@ -12,7 +12,7 @@ use crate::linalg::{
     zeros,
 };
 use crate::program::wraps::far_apart;
-use crate::qp::{Layout, Point, RowState, same_states};
+use crate::qp::{Layout, Point, RowState, all_inactive, same_states};
 
 /// The misses that are kept, and the least to which a recurrence is fitted.
 const KEPT: usize = 8;
@@ -219,8 +219,7 @@ impl Kernel for Extrapolate<'_> {
         let terms = weights.iter().rposition(|&weight| weight != 0.0).map_or(0, |k| k + 1);
         let weights = by_miss(&weights[..terms]);
         let (newer, older) = weights[..terms].split_at(terms.min(KEPT - p.newest));
-        let (Point { z, lam, nu }, held) =
-            (point, p.states.iter().fold(false, |any, &s| any | (s != RowState::Inactive)));
+        let (Point { z, lam, nu }, held) = (point, !all_inactive(&p.states));
         for (weights, first) in [(newer, p.newest), (older, 0)] {
             let misses = &p.misses[first * length..];
             vecmat(isa, weights, (misses, length), z);

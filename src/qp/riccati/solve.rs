@@ -30,14 +30,6 @@ struct Sweeps<'a> {
     ldl: &'a [f64],
 }
 
-/// The first `count` of the `rest`, which loses them.
-#[inline(always)]
-fn take<'a>(rest: &mut &'a mut [F4], count: usize) -> &'a mut [F4] {
-    let first;
-    (first, *rest) = std::mem::take(rest).split_at_mut(count);
-    first
-}
-
 impl<'a> Sweeps<'a> {
     /// `((F_t, K_t), P_{t+1})` for each stage. Zipped chunks need no check of their bounds.
     #[inline(always)]
@@ -111,8 +103,8 @@ impl<'a> Sweeps<'a> {
                 matvecs(isa, (f, zv), neighbours(&mut plans, [zv, xv]));
             }
             for (z, lam) in &mut plans {
-                take(z, zv);
-                let costate = take(lam, xv);
+                z.split_off_mut(..zv).expect("a state for each stage");
+                let costate = lam.split_off_mut(..xv).expect("a costate for each stage");
                 if costates {
                     vecmat(isa, &flat(z)[..l.nx], (p, l.pv()), costate);
                 }
