@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,7 +90,8 @@ class Specs:
         to_basis = jacobian.T @ basis
         hessian = np.array([loss.times(column) for column in basis.T]) @ basis
         whole = basis.shape[0] == basis.shape[1]
-        box = room if whole else (np.full(len(hessian), -radius), np.full(len(hessian), radius))
+        reach: Array = np.full(len(hessian), radius)
+        box = room if whole else (-reach, reach)
         models = [
             _Model(
                 limit,
@@ -144,15 +146,30 @@ class _Subproblem(NamedTuple):
     radius: float
     box: tuple[Array, Array]
 
-    def _rows(self, w: Array) -> tuple[Array, Array]:
+    def _constraints(self) -> dict[str, Any]:
+        """The ball and the specs' functions less their slacks, as SLSQP takes them."""
         count = len(self.models)
-        y, slacks = w[:-count], w[-count:]
-        values, slopes = [np.array([1 - y @ y])], [np.append(-2 * y, np.zeros(count))[None]]
-        for slack, unit, model in zip(slacks, np.eye(count), self.models, strict=True):
-            c, jacobian = model.at(self.radius * y)
-            values.append(slack - c)
-            slopes.append(np.hstack([-self.radius * jacobian, np.tile(unit, (len(c), 1))]))
-        return np.concatenate(values), np.vstack(slopes)
+        owners = np.repeat(np.arange(count), [len(model.gradients) for model in self.models])
+        by_slack = np.vstack([np.zeros(count), np.eye(count)[owners]])
+
+        # The values and the slopes are asked for in turn, at the same point.
+        @lru_cache(maxsize=1)
+        def specs_at(step: bytes) -> list[Array]:
+            pairs = [model.at(np.frombuffer(step)) for model in self.models]
+            return [np.concatenate(parts) for parts in zip(*pairs, strict=True)]
+
+        def values(w: Array) -> Array:
+            y, slacks = w[:-count], w[-count:]
+            c = specs_at((self.radius * y).tobytes())[0]
+            return np.concatenate([[1 - y @ y], slacks[owners] - c])
+
+        def slopes(w: Array) -> Array:
+            y = w[:-count]
+            jacobian = specs_at((self.radius * y).tobytes())[1]
+            by_step = np.concatenate([-2 * y[None], -self.radius * jacobian])
+            return np.concatenate([by_step, by_slack], axis=1)
+
+        return {"type": "ineq", "fun": values, "jac": slopes}
 
     def solve(self, gradient: Array, hessian: Array, price: float) -> Array:
         n, r, prices = len(gradient), self.radius, np.full(len(self.models), price)
@@ -163,7 +180,7 @@ class _Subproblem(NamedTuple):
         def objective(w: Array) -> tuple[float, Array]:
             y, bend = w[:n], curvature @ w[:n]
             value = y @ (r * gradient + 0.5 * bend) + prices @ w[n:]
-            return value / size, np.append(r * gradient + bend, prices) / size
+            return value / size, np.concatenate([r * gradient + bend, prices]) / size
 
         def merit(y: Array) -> float:
             return objective(np.append(y, _violations(self.models, r * y)))[0]
@@ -179,11 +196,7 @@ class _Subproblem(NamedTuple):
                     *zip(self.box[0] / r, self.box[1] / r, strict=True),
                     *[(0, None)] * len(prices),
                 ],
-                constraints={
-                    "type": "ineq",
-                    "fun": lambda w: self._rows(w)[0],
-                    "jac": lambda w: self._rows(w)[1],
-                },
+                constraints=self._constraints(),
                 options={"maxiter": 150, "ftol": 1e-8},
             )
         y = np.nan_to_num(found.x[:n])

@@ -65,9 +65,12 @@ class _Search:
         from .quadratic import Quadratic
 
         z = self._chart.coordinates(trial.theta)
-        gradient = self._chart.jacobian(z).T @ trial.slope
+        jacobian = self._chart.jacobian(z).T
+        gradient = jacobian @ trial.slope
         if self._center is None or self._accepts(self._center, trial, z - self._z, gradient):
             self._center, self._z, self._gradient = trial, z, gradient
+        else:
+            jacobian = self._chart.jacobian(self._z).T
         center = self._center
         # Rejections may be a poor model or a lucky draw at the centre. A second run tells which.
         if self._rejections == 2 and not center.repeatable and self._noise != 0:
@@ -76,7 +79,6 @@ class _Search:
         if center.curvature is None or not center.curvature.any():
             model = Quadratic.secant(self._gradient, self._pairs[-_MEMORY:])
         else:
-            jacobian = self._chart.jacobian(self._z).T
             model = Quadratic.dense(self._gradient, jacobian @ (jacobian @ center.curvature).T)
         room = (
             np.minimum(self._chart.lower - self._z, 0),
@@ -84,7 +86,6 @@ class _Search:
         )
         if center.limits:
             self._specs, size = self._specs or Specs(), _size(center)
-            jacobian = self._chart.jacobian(self._z).T
             step, share = self._specs.step(
                 model.scaled(1 / size), center.limits, jacobian, self._radius, room
             )
