@@ -141,6 +141,9 @@ def masked(x, u):
         (masked, "np.where"),
         (lambda x, u: [M[0][x[0]], 0], "np.where"),
         (lambda x, u: (x > 0) + (x > 1), r"a \| b"),
+        (lambda x, u: x ^ 2, r"power with \*\*"),
+        (lambda x, u: [10 ^ x[0], x[1]], r"power with \*\*"),
+        (lambda x, u: [(x[0] > 0) * x[0] ^ u[0], x[1]], r"power with \*\*"),
         (lambda x, u: np.sort(x), "np.sort"),
         (lambda x, u: np.linalg.eigvalsh(np.outer(x, x)), "eigvalsh"),
         (lambda x, u: np.isnan(x), "isnan"),
@@ -154,6 +157,15 @@ def test_what_cannot_be_traced_says_what_to_write(function, advice):
         dm.Model.discrete(function, nx=2, nu=1, dt=1)
     assert np.array is array
     assert np.linalg.solve is solve
+
+
+@pytest.mark.parametrize("x", [[1, 1], [1, -1], [-1, 1], [-1, -1]])
+def test_a_caret_still_joins_conditions(x):
+    def step(x, u):
+        chosen = np.where(u[0] > 0, x > 0, False)
+        return [1.0 * ((x[0] > 0) ^ (x[1] > 0) ^ True), 1.0 * (chosen[0] ^ chosen[1])]
+
+    assert_close(dm.Model.discrete(step, 2, 1, 1).step(x, 1), step(np.array(x), [1]), 0)
 
 
 def test_numpy_works_as_usual_in_other_threads_during_a_trace():

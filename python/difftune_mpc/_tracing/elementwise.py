@@ -53,6 +53,25 @@ def _logical(op: str) -> Callable[[Any, Any], Any]:
     return lambda a, b: _not(apply(op, _not(a), _not(b)))
 
 
+def _is_truth(a: Any) -> bool:
+    """Whether it is 0 or 1 by its form."""
+    if not isinstance(a, Expr):
+        return a in (0, 1)
+    parts = a.args[1:] if a.op == "select" else a.args
+    return is_condition(a) or (
+        a.op in ("select", "min", "max", "mul") and all(map(_is_truth, parts))
+    )
+
+
+def _caret(a: Any, b: Any) -> Any:
+    """Exclusive or. Many languages write a power so, and a power must not become 0 or 1."""
+    constants = [v for v in (a, b) if not isinstance(v, Expr)]
+    traced = [v for v in (a, b) if isinstance(v, Expr)]
+    if not all(map(_is_truth, constants)) or (traced and not any(map(_is_truth, traced))):
+        raise TraceError("in Python, ^ is the exclusive or of conditions; write a power with **")
+    return _logical("eq")(a, b)
+
+
 def _ceil(a: Any) -> Any:
     return -apply("floor", -a)
 
@@ -137,5 +156,6 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["logical_not", "invert"], _not),
     **dict.fromkeys(["logical_and", "bitwise_and"], _logical("max")),
     **dict.fromkeys(["logical_or", "bitwise_or"], _logical("min")),
-    **dict.fromkeys(["logical_xor", "bitwise_xor"], _logical("eq")),
+    "logical_xor": _logical("eq"),
+    "bitwise_xor": _caret,
 }

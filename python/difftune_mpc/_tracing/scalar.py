@@ -62,7 +62,7 @@ class Symbolic:
     __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
     __and__ = __rand__ = _operator(np.logical_and)
     __or__ = __ror__ = _operator(np.logical_or)
-    __xor__ = __rxor__ = _operator(np.logical_xor)
+    __xor__ = __rxor__ = _operator(np.bitwise_xor)
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
