@@ -1,5 +1,7 @@
 """Native plants against loops written by hand, and their gradients against central differences."""
 
+import warnings
+
 import difftune_mpc as dm
 import numpy as np
 import pytest
@@ -154,6 +156,28 @@ def test_samples_cover_a_family_evenly_and_reach_its_harsh_corner():
     assert (np.arange(12) == np.sort((12 * shares).astype(int), axis=0).T).all()
     assert shares[0, :3].min() > 0.99
     assert repr(plants) == repr(family.sample(12, seed=4)) != repr(family.sample(12, seed=5))
+
+
+@pytest.mark.parametrize(("delay", "kept"), [(0.04, "0 s.*make it 0.1"), (0.145, "0.1 s.*it 0.2")])
+def test_a_delay_that_rounding_cuts_short_is_named(delay, kept):
+    fixed, family = dm.Plant(delay=delay), dm.Plant(delay=dm.Range(0, delay))
+    run = dm.rollout(MPC, TASK)
+    for call in (
+        lambda: dm.rollout(MPC, TASK, plant=fixed),
+        lambda: dm.replay(MPC, TASK, run.x, run.u, like=fixed),
+        lambda: dm.assess(MPC, TASK, plant=family),
+        lambda: dm.tune(MPC, TASK, episodes=1, plant=family, progress=False),
+    ):
+        with pytest.warns(RuntimeWarning, match=f"simulated as only {kept}") as caught:
+            call()
+        assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_family_whose_longest_delay_is_simulated_draws_no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for longest in (0.08, 0.1, 0.24):
+            assert not dm.assess(MPC, TASK, plant=dm.Plant(delay=dm.Range(0, longest))).failures
 
 
 @pytest.mark.parametrize(

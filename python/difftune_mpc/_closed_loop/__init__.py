@@ -19,7 +19,7 @@ from .reference import (
     quadrotor_state,
 )
 from .result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
-from .sampled_plant import noise_alone
+from .sampled_plant import noise_alone, warn_of_lost_delay
 from .simulation import replay, rollout
 from .simulator import Simulator
 from .specs import (
@@ -90,5 +90,6 @@ __all__ = [
     "settings_of_plant",
     "table_of",
     "trajectory",
+    "warn_of_lost_delay",
     "with_specs",
 ]

@@ -21,6 +21,7 @@ from .margins import Loop, delay_margin, delay_text, gain_margin, longest_probe
 from .parallel import run_all
 from .plant import Plant
 from .result import Rollout, control_rate
+from .sampled_plant import warn_of_lost_delay
 from .specs import Spec, listed_specs, with_specs
 from .task import Task
 from .trials import Trials, is_several, listed_plants, listed_tasks
@@ -137,6 +138,7 @@ def assess(
     seed, specs = check.integer("seed", seed, least=0), listed_specs(require)
     tasks, (mpc, limits) = listed_tasks(tasks), unwrapped(mpc)
     trials = Trials.of(mpc, tasks, loss, listed_plants(plant, samples, seed), None, seed, limits)
+    warn_of_lost_delay(trials.plants, (job.task.period for job in trials.jobs))
     central = trials
     if isinstance(plant, Plant) and is_several(plant):
         central = Trials.of(

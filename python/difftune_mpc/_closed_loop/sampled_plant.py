@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .plant import NoisyPlant, Plant, count_ranges, lowest
 from .task import SampledTask, joined_rows, scheduled
 
 NOTHING: Array = np.zeros(0)
+# The share of a delay that rounding may take without a warning.
+_LOST = 0.25
 
 
 class SampledPlant(NamedTuple):
@@ -121,6 +124,20 @@ def sample_plant(given: Plant | Model | None, model: Model, task: SampledTask) -
         plant._for_states("process_noise", own.state_names, names),
         plant._for_states("measurement_noise", own.state_names, names[: model.nx]),
     )
+
+
+def warn_of_lost_delay(plants: Iterable[Any], periods: Iterable[float]) -> None:
+    """Only the longest delay counts, since a family may well begin at none."""
+    longest = max((float(lowest(p.delay)) for p in plants if isinstance(p, Plant)), default=0.0)
+    for period in dict.fromkeys(periods) if longest else ():
+        if (kept := period * np.rint(longest / period)) < (1 - _LOST) * longest:
+            warnings.warn(
+                f"the plant's delay is simulated as only {kept:g} s, in whole control periods of "
+                f"{period:g} s, so the loop may seem safer than it is. To err on the safe side, "
+                f"make it {kept + period:g} s",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
 
 def noise_alone(plant: SampledPlant, model: Model, task: SampledTask) -> SampledPlant:

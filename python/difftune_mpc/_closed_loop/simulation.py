@@ -16,8 +16,9 @@ from .job import Job, run
 from .losses import Loss, TrackingLoss
 from .plant import Plant
 from .result import Rollout, recorded
+from .sampled_plant import warn_of_lost_delay
 from .task import Task
-from .trials import job_for
+from .trials import checked_like, job_for
 
 
 def _rollout(job: Job, gradient: bool, hessian: str) -> Rollout:
@@ -51,6 +52,8 @@ def rollout(
     seed = check.integer("seed", seed, least=0)
     mpc, limits = unwrapped(mpc)
     job = job_for(mpc, task, loss, plant, like)._replace(seed=seed, limits=limits)
+    if plant is not None:
+        warn_of_lost_delay([plant, like], [job.task.period])
     return _rollout(job, limits is None if gradient is ... else bool(gradient), hessian)
 
 
@@ -69,9 +72,8 @@ def replay(
 
     The gradient passes through the `Plant` that the machine is `like`.
     """
-    if not isinstance(like, Plant | Model | None):
-        raise TypeError(f"like must be a Plant or a Model, got {like!r}")
-    job = job_for(mpc, task, loss, like)
+    job = job_for(mpc, task, loss, checked_like(like))
+    warn_of_lost_delay([like], [job.task.period])
     states = _logged("x", x, mpc.model.state_names, task.steps, task.steps + 1)
     controls = _logged("u", u, mpc.model.control_names, task.steps, task.steps)
     return _rollout(job._replace(log=(states, states, controls)), gradient, hessian)

@@ -22,6 +22,12 @@ def _is_native(plant: Any) -> bool:
     return plant is None or isinstance(plant, Model | Plant)
 
 
+def checked_like(like: Any) -> Any:
+    if not _is_native(like):
+        raise TypeError(f"like must be a Plant or a Model, got {like!r}")
+    return like
+
+
 def is_several(plant: Any) -> bool:
     """Whether this is a list of plants or a family."""
     return isinstance(plant, list | tuple) or (isinstance(plant, Plant) and count_ranges(plant) > 0)
@@ -54,9 +60,7 @@ def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = 
     model = check.instance("mpc", mpc, DiffMPC).model
     if isinstance(plant, list | tuple):
         raise TypeError("plant is a list, but one plant is needed here; tune and assess take lists")
-    if not _is_native(like):
-        raise TypeError(f"like must be a Plant or a Model, got {like!r}")
-    if _is_native(plant) and like is not None:
+    if checked_like(like) is not None and _is_native(plant):
         raise ValueError(
             "like is for a simulator or a log; a Plant or a Model has its own gradient"
         )

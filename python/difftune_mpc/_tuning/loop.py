@@ -21,6 +21,7 @@ from .._closed_loop import (
     listed_specs,
     listed_tasks,
     run_all,
+    warn_of_lost_delay,
     with_specs,
 )
 from .._controller import checked_hessian
@@ -64,6 +65,7 @@ def tune(
         mpc, listed_tasks(tasks), loss, listed_plants(plant, samples, seed), like, seed
     )
     jobs = with_specs(trials.jobs, specs)
+    warn_of_lost_delay([*trials.plants, like], (job.task.period for job in jobs))
 
     def runs_of(controller: DiffMPC, wanted: str | None = None) -> list[Rollout]:
         return run_all([job._replace(mpc=controller, hessian=wanted) for job in jobs], n_jobs)
