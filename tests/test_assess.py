@@ -1,5 +1,7 @@
 """The report's figures against NumPy on the runs, and its margins against python-control."""
 
+import warnings
+
 import control
 import difftune_mpc as dm
 import numpy as np
@@ -152,3 +154,12 @@ def test_overshoot_judges_short_levels_and_ramps(reference):
         assert (
             dm.assess(mpc, task, plant=plant, require=[dm.specs.overshoot("p", limit)]).met == met
         )
+
+
+def test_an_overshoot_that_no_task_can_show_is_named():
+    swing, spec = dm.Task([0, 2], [0, 0], 60), dm.specs.overshoot("p", 0.001)
+    with pytest.warns(RuntimeWarning, match=r"overshoot\(p\) judges no step"):
+        dm.assess(MPC, swing, require=spec)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert not dm.assess(MPC, [swing, dm.Task([0, 0], [1, 0], 60)], require=spec).met

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -197,7 +198,7 @@ def listed_specs(require: Any) -> list[Spec]:
 
 def with_specs(jobs: Sequence[Job], specs: Sequence[Spec]) -> list[Job]:
     """The jobs, with terms that know the number of their spec."""
-    return [
+    judged = [
         job._replace(
             terms=tuple(
                 t._replace(spec=n) for n, spec in enumerate(specs) for t in spec._terms(job)
@@ -205,3 +206,14 @@ def with_specs(jobs: Sequence[Job], specs: Sequence[Spec]) -> list[Job]:
         )
         for job in jobs
     ]
+    for n, spec in enumerate(specs):
+        weights = [term.weights for job in judged for term in job.terms if term.spec == n]
+        # One task at rest among others is no mistake.
+        if isinstance(spec, Response) and weights and not any(w.any() for w in weights):
+            warnings.warn(
+                f"{spec.name} judges no step, since the state starts at its reference and that "
+                "never moves. To bound a swing, use specs.keep",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+    return judged
