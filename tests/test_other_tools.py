@@ -94,6 +94,13 @@ def test_a_state_space_that_may_be_either_must_be_told_which():
     assert held.step([0, 1], 0)[1] == pytest.approx(np.exp(0.1))
 
 
+@pytest.mark.parametrize(("own", "continuous", "next_state"), [(0, False, np.e), (1, True, 1)])
+def test_a_state_space_that_is_contradicted_says_so(own, continuous, next_state):
+    with pytest.warns(RuntimeWarning, match=f"continuous={continuous} is ignored"):
+        model = dm.Model.linear(control.ss(1, 1, 1, 0, own), dt=1, continuous=continuous)
+    assert model.step(1, 0) == pytest.approx(next_state)
+
+
 @pytest.mark.parametrize("p", [[], ca.SX(), ca.DM(0, 1)], ids=type)
 def test_an_acados_model_without_parameters(p):
     x, u = ca.SX.sym("x"), ca.SX.sym("u")

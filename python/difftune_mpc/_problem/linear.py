@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,13 @@ def state_space(
                 "continuous=True or continuous=False"
             )
         return system.A, system.B, dt, continuous
+    if continuous is not None and bool(continuous) == bool(system.dt):
+        warnings.warn(
+            f"continuous={continuous} is ignored, since the StateSpace has dt={system.dt}. To "
+            "overrule that, pass its A and B",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     if system.dt and system.dt is not True:
         if dt is not None and not math.isclose(check.positive("dt", dt), system.dt):
             raise ValueError(f"dt is {dt}, but the discrete StateSpace has the step {system.dt}")
