@@ -45,7 +45,7 @@ PLANTS = {
 SPECS = [
     dm.specs.control_rate(1),
     dm.specs.effort(1),
-    dm.specs.overshoot("v", 1),
+    dm.specs.overshoot("p", 1),
     dm.specs.settling("p", 1, 2),
     dm.specs.keep(dm.StateBounds(upper=[9, 0.1])),
     dm.specs.keep(dm.Constraint(lambda x, u: x[1] * u[1] + x[0] * u[0])),
@@ -131,7 +131,7 @@ def test_the_gradient_of_the_loss_and_of_each_spec(name):
         trials = loop.Trials.of(MPC.with_theta(theta), [TASK], None, [PLANTS[name]], None, 3)
         jobs = [job._replace(hessian=hessian) for job in loop.with_specs(trials.jobs, SPECS)]
         (run,) = loop.run_all(jobs, 1)
-        return run, [limit for limit in loop.limits_of(SPECS, [run]) if limit.levels.size]
+        return run, loop.limits_of(SPECS, [run])
 
     def values(theta):
         run, limits = judged(theta)
