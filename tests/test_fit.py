@@ -1,4 +1,5 @@
 import runpy
+import warnings
 from pathlib import Path
 
 import difftune_mpc as dm
@@ -39,6 +40,17 @@ def logged(seed):
 def holds_the_truth(family):
     ranges = family.parameters | {"lag": family.lag, "gain": family.gain, "delay": family.delay}
     return all(ranges[n].low <= v <= ranges[n].high for n, v in (TRUTH | {"delay": 0.04}).items())
+
+
+def test_a_fitted_delay_is_lost_only_at_a_longer_period():
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 10, dm.TrackingCost(1, 1))
+    run = dm.rollout(mpc, dm.Task([0, 0], [1, 0], 60), plant=dm.Plant(delay=0.1))
+    family = dm.fit(dm.Plant(mpc.model, delay=dm.Range(0, 0.3)), [(run.x, run.u)]).family
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert not dm.assess(mpc, dm.Task([0, 0], [1, 0], 60), plant=family).failures
+    with pytest.warns(RuntimeWarning, match="simulated as only 0 s"):
+        dm.assess(mpc, dm.Task([0, 0], [1, 0], 20, dt=0.4), plant=family)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from .limit import Limit, limits_of, table_of
 from .losses import Loss, TrackingLoss
 from .margins import Loop, delay_margin, delay_text
 from .parallel import run_all
-from .plant import NoisyPlant, Plant, Range, lowest, mapped, settings_of_plant
+from .plant import NoisyPlant, Plant, Range, in_steps, lowest, mapped, settings_of_plant
 from .reference import (
     QUADROTOR_STATES,
     Interpolated,
@@ -69,6 +69,7 @@ __all__ = [
     "details_of",
     "draw_comparison",
     "fingerprint_of_spec",
+    "in_steps",
     "is_several",
     "is_trajectory",
     "labelled",

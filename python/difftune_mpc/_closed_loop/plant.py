@@ -92,6 +92,8 @@ class Plant:
 
     __module__ = "difftune_mpc"
     _delay: Any = 0.0
+    # The period of the log that the delay was fitted to, if it was.
+    _delay_step = 0.0
     _lag: Any = 0.0
     _gain: Any = 1.0
     _parameters: Mapping[str, Any] = MappingProxyType({})
@@ -185,7 +187,7 @@ class Plant:
                 else part
             )
 
-        return Plant(self._model, **mapped(self._settings(), drawn))
+        return in_steps(Plant(self._model, **mapped(self._settings(), drawn)), self._delay_step)
 
     def _for_controls(self, names: tuple[str, ...]) -> list[Array]:
         """The lag and the gain of each control."""
@@ -226,6 +228,17 @@ def _ranges(value: Any) -> list[Range]:
     found: list[Any] = []
     mapped(value, found.append)
     return [part for part in found if isinstance(part, Range)]
+
+
+def in_steps(plant: Plant, step: float) -> Plant:
+    """Marks a new plant whose delay stands for the nearest whole number of such steps."""
+    plant._delay_step = step
+    return plant
+
+
+def meant_delay(plant: Plant) -> float:
+    delay, step = float(lowest(plant.delay)), plant._delay_step
+    return step * round(delay / step) if step else delay
 
 
 def count_ranges(plant: Plant) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._problem import Model, Parameter, plain_step, stored_value
 from .._support import Array, check
-from .plant import NoisyPlant, Plant, count_ranges, lowest
+from .plant import NoisyPlant, Plant, count_ranges, lowest, meant_delay
 from .task import SampledTask, joined_rows, scheduled
 
 NOTHING: Array = np.zeros(0)
@@ -128,7 +128,7 @@ def sample_plant(given: Plant | Model | None, model: Model, task: SampledTask) -
 
 def warn_of_lost_delay(plants: Iterable[Any], periods: Iterable[float]) -> None:
     """Only the longest delay counts, since a family may well begin at none."""
-    longest = max((float(lowest(p.delay)) for p in plants if isinstance(p, Plant)), default=0.0)
+    longest = max((meant_delay(p) for p in plants if isinstance(p, Plant)), default=0.0)
     for period in dict.fromkeys(periods) if longest else ():
         if (kept := period * np.rint(longest / period)) < (1 - _LOST) * longest:
             warnings.warn(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._closed_loop import Plant, Range, lowest
+from .._closed_loop import Plant, Range, in_steps, lowest
 from .._problem import Model
 from .._support import Array, Table, Tabular, check, in_given_order, new_figure
 from .resampling import wraps_in
@@ -103,6 +103,8 @@ class Fit(Tabular):
         has_noise = np.any(in_given_order(lowest(plant.measurement_noise)))
         noise = {} if has_noise else {"measurement_noise": self._best.estimate.noise}
         self.family = unknowns.plant(self.model, ranges, delay=delay, **noise)
+        if isinstance(delay, Range):
+            self.family = in_steps(self.family, period)
         self._ranges = ranges | {"delay": delay}
 
     def _tables(self) -> list[Table]:
