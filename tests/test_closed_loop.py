@@ -3,6 +3,7 @@
 import _thread
 import threading
 
+import cases
 import difftune_mpc as dm
 import numpy as np
 import pytest
@@ -28,6 +29,13 @@ def test_a_rollout_is_a_loop_of_solves_at_any_control_period(mpc, task, loss, pe
     errors = np.sum((run.x - [task.x_ref(t) for t in run.t])[1:, :2] ** 2, axis=1)
     assert_close([run.loss, run.rmse], [errors.sum(), np.sqrt(errors.mean())], 1e-12)
     assert dm.check_gradient(mpc, task, loss).error < 1e-5
+
+
+@pytest.mark.parametrize("make", [cases.unicycle, cases.quadrotor])
+def test_a_smooth_loop_mostly_guesses_its_next_plan_to_the_tolerance(make):
+    """A poor guess changes no result, so nothing else would notice it."""
+    case = make()
+    assert dm.rollout(case.controller(), case.task())._iterations < 0.3 * case.steps
 
 
 def test_the_forms_of_a_reference_agree():
