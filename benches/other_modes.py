@@ -5,8 +5,8 @@ from __future__ import annotations
 import ctypes
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable
+from timeit import repeat
 from typing import Any
 
 import acados_peer
@@ -17,12 +17,7 @@ from cases import CASES, Case
 
 
 def _least(work: Callable[[], Any], repeats: int) -> float:
-    def seconds() -> float:
-        began = time.perf_counter()
-        work()
-        return time.perf_counter() - began
-
-    return min(seconds() for _ in range(repeats))
+    return min(repeat(work, number=1, repeat=repeats))
 
 
 def _runner(case: Case) -> None:

@@ -7,10 +7,10 @@ import multiprocessing
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import cases
@@ -20,15 +20,10 @@ import numpy as np
 _ROOT = Path(__file__).resolve().parents[1]
 
 
-def _seconds(call: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
-
-
 def _ratio(larger: Callable[[], Any], smaller: Callable[[], Any], repeats: int = 15) -> str:
     """The median over pairs of runs, which sheds the machine's drift."""
-    return f"{np.median([_seconds(larger) / _seconds(smaller) for _ in range(repeats)]):.2f}"
+    ratios = [timeit(larger, number=1) / timeit(smaller, number=1) for _ in range(repeats)]
+    return f"{np.median(ratios):.2f}"
 
 
 def _in_two_processes(call: Callable[[], Any]) -> None:
@@ -63,7 +58,7 @@ def _solve_overhead() -> str:
         mpc.save(path := Path(folder) / "mpc.json")
         pairs = [
             (
-                min(_seconds(thousand) for _ in range(50)) * 1e3,
+                min(timeit(thousand, number=1) for _ in range(50)) * 1e3,
                 float(subprocess.check_output([program, path])),
             )
             for _ in range(5)
