@@ -90,8 +90,7 @@ class Specs:
         to_basis = jacobian.T @ basis
         hessian = np.array([loss.times(column) for column in basis.T]) @ basis
         whole = basis.shape[0] == basis.shape[1]
-        reach: Array = np.full(len(hessian), radius)
-        box = room if whole else (-reach, reach)
+        box = room if whole else (np.full(len(hessian), -radius), np.full(len(hessian), radius))
         models = [
             _Model(
                 limit,
@@ -103,9 +102,8 @@ class Specs:
         ]
         problem, start = _Subproblem(models, radius, box), np.zeros(len(hessian))
         before = _violations(models, start).sum()
-        least = (
-            _violations(models, problem.solve(0 * start, 0 * hessian, 1.0)).sum() if before else 0.0
-        )
+        flat = np.zeros(hessian.shape)
+        least = _violations(models, problem.solve(start, flat, 1.0)).sum() if before else 0.0
         if least > 0.9 * before and any(limit.excess for limit in limits) and radius > 0.5:
             # The reserve is out of reach, and must not keep one spec from being met for another's.
             self._next_reserve = self._reserve / 2
