@@ -144,6 +144,10 @@ def masked(x, u):
         (lambda x, u: x ^ 2, r"power with \*\*"),
         (lambda x, u: [10 ^ x[0], x[1]], r"power with \*\*"),
         (lambda x, u: [(x[0] > 0) * x[0] ^ u[0], x[1]], r"power with \*\*"),
+        (lambda x, u: x * (dm.Parameter("a", 3.0) ^ dm.Parameter("n", 2.0)), r"power with \*\*"),
+        (lambda x, u: np.where((x > 2) & u > 0, x, -x), "brackets"),
+        (lambda x, u: np.where((x[0] > 2) | u[0] > 0, x, -x), "brackets"),
+        (lambda x, u: np.where(~x > 0, x, -x), "brackets"),
         (lambda x, u: np.sort(x), "np.sort"),
         (lambda x, u: np.linalg.eigvalsh(np.outer(x, x)), "eigvalsh"),
         (lambda x, u: np.isnan(x), "isnan"),
@@ -160,12 +164,15 @@ def test_what_cannot_be_traced_says_what_to_write(function, advice):
 
 
 @pytest.mark.parametrize("x", [[1, 1], [1, -1], [-1, 1], [-1, -1]])
-def test_a_caret_still_joins_conditions(x):
+def test_the_operators_on_bits_take_whatever_is_true_or_false(x):
     def step(x, u):
         chosen = np.where(u[0] > 0, x > 0, False)
-        return [1.0 * ((x[0] > 0) ^ (x[1] > 0) ^ True), 1.0 * (chosen[0] ^ chosen[1])]
+        return [1.0 * ((1 - (x[0] > 0)) ^ (1 - (x[1] > 0)) ^ True), 1.0 * (chosen[0] ^ chosen[1])]
 
     assert_close(dm.Model.discrete(step, 2, 1, 1).step(x, 1), step(np.array(x), [1]), 0)
+    on, off = dm.Parameter("on", 1.0), dm.Parameter("off", 0.0)
+    model = dm.Model.discrete(lambda x, u: np.where((on ^ off) & ~off & (x > 0), 2, 3), 2, 1, 1)
+    assert_close(model.step(x, 0), np.where(np.array(x) > 0, 2, 3), 0)
 
 
 def test_numpy_works_as_usual_in_other_threads_during_a_trace():

@@ -53,23 +53,32 @@ def _logical(op: str) -> Callable[[Any, Any], Any]:
     return lambda a, b: _not(apply(op, _not(a), _not(b)))
 
 
-def _is_truth(a: Any) -> bool:
-    """Whether it is 0 or 1 by its form."""
+def _is_flag(a: Any) -> bool:
+    """Whether it can be meant as true or false: 0, 1, or made of conditions and such parameters."""
     if not isinstance(a, Expr):
         return a in (0, 1)
-    parts = a.args[1:] if a.op == "select" else a.args
-    return is_condition(a) or (
-        a.op in ("select", "min", "max", "mul") and all(map(_is_truth, parts))
-    )
+    stack, seen = [a], set[int]()
+    while stack:
+        node = stack.pop()
+        if not node.args and (
+            node.op != "parameter" or node.data[0]._declared(node.data[1]) not in (0, 1)
+        ):
+            return False
+        parts = () if is_condition(node) else node.args[node.op == "select" :]
+        stack += [part for part in parts if isinstance(part, Expr) and id(part) not in seen]
+        seen.update(map(id, parts))
+    return True
 
 
-def _caret(a: Any, b: Any) -> Any:
-    """Exclusive or. Many languages write a power so, and a power must not become 0 or 1."""
-    constants = [v for v in (a, b) if not isinstance(v, Expr)]
-    traced = [v for v in (a, b) if isinstance(v, Expr)]
-    if not all(map(_is_truth, constants)) or (traced and not any(map(_is_truth, traced))):
-        raise TraceError("in Python, ^ is the exclusive or of conditions; write a power with **")
-    return _logical("eq")(a, b)
+def _on_flags(rule: Callable[..., Any], advice: str) -> Callable[..., Any]:
+    """NumPy refuses these operators on floats, where they come from a slip."""
+
+    def checked(*operands: Any) -> Any:
+        if not all(map(_is_flag, operands)):
+            raise TraceError(f"&, |, ^ and ~ take conditions, not numbers; {advice}")
+        return rule(*operands)
+
+    return checked
 
 
 def _ceil(a: Any) -> Any:
@@ -153,9 +162,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "greater": lambda a, b: apply("lt", b, a),
     "greater_equal": lambda a, b: apply("le", b, a),
     "not_equal": lambda a, b: _not(apply("eq", a, b)),
-    **dict.fromkeys(["logical_not", "invert"], _not),
-    **dict.fromkeys(["logical_and", "bitwise_and"], _logical("max")),
-    **dict.fromkeys(["logical_or", "bitwise_or"], _logical("min")),
+    "logical_not": _not,
+    "logical_and": _logical("max"),
+    "logical_or": _logical("min"),
     "logical_xor": _logical("eq"),
-    "bitwise_xor": _caret,
+    "invert": _on_flags(_not, "put the comparison in brackets, as in ~(a > 0)"),
+    "bitwise_and": _on_flags(_logical("max"), "put each in brackets, as in (a > 0) & (b > 0)"),
+    "bitwise_or": _on_flags(_logical("min"), "put each in brackets, as in (a > 0) | (b > 0)"),
+    "bitwise_xor": _on_flags(_logical("eq"), "write a power with **"),
 }
