@@ -27,6 +27,18 @@ def assigned(x, u):
     return dx * x
 
 
+def in_place(x, u):
+    """Each write shows only beyond the points at which a trace is checked."""
+    own, roots, level = np.array(x, dtype=float), np.sqrt(x + 1.2), np.zeros_like(x[:1])
+    np.clip(x, -1.1, 1.1, out=x)
+    np.clip(u, -1.1, 1.1, u)
+    np.nan_to_num(roots, copy=False)
+    np.asarray(own, dtype=float)[0] = np.minimum(own[0], 1.1)
+    np.array(own, dtype=float)[1] = 9
+    np.mean(own, keepdims=True, out=level)
+    return x + own + roots + level + u.sum()
+
+
 def unpacked(x, u):
     a, b, c = x
     return (a * b, 2, c / (1 + u[0] ** 2))
@@ -48,6 +60,7 @@ FUNCTIONS = {
     "arccosh": lambda x, u: np.arccosh(2 + x * x),
     "powers": lambda x, u: [x[0] ** -2, abs(x[1]) ** 1.5, 2 ** x[2] + (1 + u[0] ** 2) ** x[0]],
     "assigned": assigned,
+    "in place": in_place,
     "unpacked": unpacked,
     "matmul": lambda x, u: M @ x + x @ M + mass_matrix(x).T @ M @ x + np.dot(M, x) + M.dot(x),
     "column": lambda x, u: M @ x.reshape(3, 1) + np.array([[u[0]], [0], [1]]),

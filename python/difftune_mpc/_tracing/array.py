@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._support import ensure_room
-from .elementwise import RULES
+from .elementwise import RULES, is_condition
 from .functions import FUNCTIONS
 from .scalar import Expr, Scalar, Symbolic, TraceError, apply
 
@@ -36,10 +36,11 @@ class SymArray(np.ndarray[Any, Any]):
             raise TraceError(
                 f"the dtype {np.dtype(dtype)} cannot be traced; use np.floor or np.where"
             )
-        return symbolic(self * 1.0)
+        is_same = np.dtype(dtype) == float and not any(map(is_condition, self.flat))
+        return self if is_same and not kwargs.get("copy", True) else symbolic(self * 1.0)
 
     def mean(self, axis: Any = None, **kwargs: Any) -> Any:  # type: ignore[override]
-        return FUNCTIONS["mean"](self, axis, **kwargs)
+        return run_function(np.mean, (self, axis), kwargs)
 
 
 def symbols(kind: str, count: int) -> SymArray:
@@ -163,7 +164,14 @@ def run_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     rule = FUNCTIONS.get(name)
     if rule is not None:
         lift = lambda v: symbolic(v) if is_symbolic(v) else v  # noqa: E731
-        return _wrapped(rule(*map(lift, args), **{k: lift(v) for k, v in kwargs.items()}))
+        result = _wrapped(rule(*map(lift, args), **{k: lift(v) for k, v in kwargs.items()}))
+        # A rule gets copies, so what NumPy would write in place is written here.
+        given = dict(zip(rule.__code__.co_varnames, args, strict=False)) | kwargs
+        out = given.get("out", None if given.get("copy", True) else given["x"])
+        if not isinstance(out, np.ndarray):
+            return result
+        out[...] = result
+        return out
     kwargs = {k: _arrays(v, False) for k, v in kwargs.items() if k != "dtype"}
     try:
         code = getattr(function, "_implementation", function)

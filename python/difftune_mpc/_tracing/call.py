@@ -42,9 +42,11 @@ def _wrapper(function: Any) -> Any:
         if function.__name__ not in _CONSTRUCTORS:
             return run_function(function, args, kwargs)
         dtype = kwargs.get("dtype", args[1] if len(args) > 1 else None)
-        if function.__name__ != "array" and isinstance(args[0], SymArray) and dtype is None:
-            return args[0]
-        array = symbolic(args[0]) if dtype is None else symbolic(args[0]).astype(dtype)
+        shares = isinstance(args[0], SymArray) and not kwargs.get(
+            "copy", function.__name__ == "array"
+        )
+        array = args[0] if shares else symbolic(args[0])
+        array = array if dtype is None else array.astype(dtype, copy=False)
         return array.reshape((1,) * (kwargs.get("ndmin", 0) - array.ndim) + array.shape)
 
     return wrapper

@@ -27,7 +27,7 @@ def where(condition: Any, yes: Any, no: Any) -> Any:
         return np.frompyfunc(_select, 3, 1)(*(v.view(np.ndarray) for v in operands))
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any) -> Any:
     low, high = named.pop("min", a_min), named.pop("max", a_max)
     raised = a if low is None else np.maximum(a, low)
     return np.minimum(raised, np.inf if high is None else high, **named)
@@ -44,7 +44,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 def _mean(
-    a: Any, axis: Any = None, dtype: Any = None, out: None = None, keepdims: bool = False
+    a: Any, axis: Any = None, dtype: Any = None, out: Any = None, keepdims: bool = False
 ) -> Any:
     total = np.sum(a, axis=axis, keepdims=keepdims)
     return total / (a.size // np.size(total))
@@ -121,7 +121,7 @@ def _nan_to_num(
     return where(abs(x) <= largest, x, where(abs(x) > largest, ends, nan))
 
 
-def _round(a: Any, decimals: int = 0, out: None = None) -> Any:
+def _round(a: Any, decimals: int = 0, out: Any = None) -> Any:
     scale = 10.0 ** abs(decimals)
     return np.rint(a * scale) / scale if decimals >= 0 else np.rint(a / scale) * scale
 
