@@ -22,6 +22,7 @@ def traced(function):
         si.CubicSpline(GRID, VALUES, extrapolate=False),
         si.CubicSpline(GRID, [*VALUES[:-1], 0], bc_type="periodic"),
         si.PchipInterpolator(GRID, VALUES),
+        si.make_interp_spline(GRID, VALUES, k=0),
         si.make_interp_spline(GRID, VALUES, k=1),
         si.make_interp_spline(GRID, VALUES, k=5),
         *(si.UnivariateSpline(GRID, VALUES, s=0, ext=ext) for ext in (0, 1, 3)),

@@ -95,7 +95,8 @@ def steps(grid: Array, values: Array) -> tuple[Axis, Array]:
 def expanded(spline: Any, breaks: Array, degree: int, straight: bool = False) -> tuple[Axis, Array]:
     """A SciPy spline between its `breaks`. Beyond them its end pieces go on, or `straight`
     lines."""
-    origins = np.append(breaks[0], breaks) if straight else breaks[:-1]
+    # A staircase may take its last step right at its end.
+    origins = np.append(breaks[0], breaks) if straight else breaks[: -1 if degree else None]
     taylor = np.stack([spline(origins, m) / math.factorial(m) for m in range(degree + 1)])
     if straight:
         taylor[2:, [0, -1]] = 0
