@@ -18,7 +18,7 @@ def check(log):
     """`p = sin t` and `v = cos t` on the fast clock, and `u = t` on the slow one."""
     wanted = np.column_stack([np.interp(GRID, FAST, f(FAST)) for f in (np.sin, np.cos)])
     np.testing.assert_allclose(log.x, wanted, atol=1e-6)
-    np.testing.assert_allclose(log.u[:, 0], [SLOW[t + 1e-9 >= SLOW][-1] for t in GRID[:-1]])
+    np.testing.assert_allclose(log.u[:, 0], [SLOW[t + 0.06 / 4 >= SLOW][-1] for t in GRID[:-1]])
 
 
 def write(path, header, *columns):
@@ -135,6 +135,14 @@ def test_each_clock_is_read_and_checked(tmp_path, header, stamp):
     )
     with pytest.raises(ValueError, match="control period"):
         dm.read_log(path, CART)
+
+
+@pytest.mark.parametrize("jitter", [1e-6, 0.01])
+def test_resampling_keeps_each_control_of_a_clock_that_jitters(tmp_path, jitter):
+    rows = np.arange(201)
+    t = 0.1 * rows + np.random.default_rng(0).uniform(-jitter, jitter, 201)
+    log = dm.read_log(write(tmp_path / "a.csv", "time,p,v,u", t, t, t, rows), CART, resample=True)
+    assert len(log.u) >= 199 and log.u[:, 0].tolist() == rows[: len(log.u)].tolist()
 
 
 def test_headings_and_quaternions_cross_their_wrap(tmp_path):

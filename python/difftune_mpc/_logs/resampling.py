@@ -14,6 +14,8 @@ Window = tuple[float, float]
 # A gap is long beyond all of these: a column's usual steps, control periods, and seconds. The last
 # forgives the hiccups of a fast topic, and counts for no more than 50 periods.
 _USUAL_STEPS, _PERIODS, _SECONDS = 5, 2, 0.195
+# A control that is stamped this share of a step late still belongs to its row.
+_JITTER = 0.25
 
 
 def wraps_in(rows: Array) -> Wraps:
@@ -67,7 +69,7 @@ class Resampled:
     """The columns over the span that all of them cover."""
 
     def __init__(self, columns: Mapping[str, Column], period: float, window: Window) -> None:
-        self._columns, start = columns, start_of(columns)
+        self._columns, self._period, start = columns, period, start_of(columns)
         cleaned = {name: _cleaned(name, column) for name, column in columns.items()}
         self._samples = {name: (times - start, values) for name, (times, values) in cleaned.items()}
         spans = {name: (times[0], times[-1]) for name, (times, _) in self._samples.items()}
@@ -109,7 +111,8 @@ class Resampled:
 
     def held(self, name: str) -> Array:
         times, values = self._samples[name]
-        return values[np.searchsorted(times, self._times + self._slack, "right") - 1]
+        jitter = _JITTER * min(self._period, float(np.median(np.diff(times))))
+        return values[np.searchsorted(times, self._times + self._slack + jitter, "right") - 1]
 
     def interpolated(self, names: list[str]) -> dict[str, Array]:
         """Columns that share a clock are taken together, since four of them may be a quaternion."""
