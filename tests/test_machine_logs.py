@@ -161,6 +161,15 @@ def test_headings_and_quaternions_cross_their_wrap(tmp_path):
     )
 
 
+def test_a_heading_from_two_parts_of_a_quaternion_crosses_their_flip(tmp_path):
+    t = np.arange(0, 9, 0.033)
+    half = ((1.5 * t + np.pi) % (2 * np.pi) - np.pi) / 2
+    path = write(tmp_path / "a.csv", "t,v,q.z,q.w,u", t, t, np.sin(half), np.cos(half), t)
+    columns = {"p": lambda log: 2 * np.arctan2(log["q.z"], log["q.w"])}
+    x, _ = dm.read_log(path, CART, 0.01, columns, resample=True)
+    np.testing.assert_allclose(np.cos(x[:, 0] - 1.5 * x[:, 1]), 1, 1e-9)
+
+
 def test_gaps_overlaps_and_clocks_that_run_backwards(tmp_path):
     t = np.append(FAST[FAST < 1], FAST[FAST > 2])
     path = write(tmp_path / "gap.csv", "t,p,v,u", t, t, t, t)

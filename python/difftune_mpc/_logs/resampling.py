@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -18,8 +18,11 @@ _USUAL_STEPS, _PERIODS, _SECONDS = 5, 2, 0.195
 _JITTER = 0.25
 
 
-def wraps_in(rows: Array) -> Wraps:
-    """The columns that jump by about a turn, and each four in a row that flip as a quaternion."""
+def wraps_in(rows: Array, names: Sequence[str] = ()) -> Wraps:
+    """The columns that jump by about a turn, and each four in a row that flip as a quaternion.
+
+    A heading needs only its parts z and w, so two whose `names` end so count as well.
+    """
     jumps = np.abs(np.diff(rows, axis=0))
     # From −π to π or from 0 to 2π, with some room for noise.
     in_range = np.any(
@@ -31,9 +34,14 @@ def wraps_in(rows: Array) -> Wraps:
     large = jumps >= np.pi
     angles = np.flatnonzero(in_range & large.any(axis=0) & (wrapped | ~large).all(axis=0))
     groups = [tuple(range(i, i + 4)) for i in range(rows.shape[1] - 3)]
+    groups += [
+        (i, i + 1)
+        for i in range(len(names) - 1)
+        if names[i][-1:] + names[i + 1][-1:] in ("zw", "wz")
+    ]
     errors = {q: np.abs(np.linalg.norm(rows[:, q], axis=1) - 1).mean() for q in groups}
     quaternions: list[tuple[int, ...]] = []
-    for q in sorted((q for q in groups if errors[q] < 0.03), key=errors.__getitem__):
+    for q in sorted((q for q in groups if errors[q] < 0.03), key=lambda q: (-len(q), errors[q])):
         flips = (np.sum(rows[1:, q] * rows[:-1, q], axis=1) < -0.5).any()
         if flips and not any(set(q) & set(other) for other in quaternions):
             quaternions.append(q)
@@ -126,7 +134,8 @@ class Resampled:
             units = np.ones(len(group))
             units[list(wraps_in(np.radians(rows)).angles)] = np.pi / 180
             times = self._samples[group[0]][0]
-            sampled = wraps_in(rows * units).interpolated(self._times, times, rows * units) / units
+            wraps = wraps_in(rows * units, group)
+            sampled = wraps.interpolated(self._times, times, rows * units) / units
             found.update(zip(group, sampled.T, strict=True))
         return found
 
