@@ -163,3 +163,12 @@ def test_an_overshoot_that_no_task_can_show_is_named():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert not dm.assess(MPC, [swing, dm.Task([0, 0], [1, 0], 60)], require=spec).met
+
+
+@pytest.mark.parametrize(("start", "goal"), [(np.pi, 0), (-np.pi, 0), (0, np.pi), (0, -np.pi)])
+def test_an_overshoot_after_half_a_turn(start, goal):
+    mpc = dm.DiffMPC(CART, 10, dm.TrackingCost([10, 0.01], 0.1, angles=["p"]))
+    task = dm.Task([start, 0], [goal, 0], 60)
+    beyond = np.abs(dm.rollout(mpc, task).x[:, 0] - start).max() - np.pi
+    report = dm.assess(mpc, task, require=dm.specs.overshoot("p", 9))
+    assert printed(report, "overshoot(p)") == pytest.approx(beyond, rel=1e-3)

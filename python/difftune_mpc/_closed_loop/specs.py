@@ -76,6 +76,9 @@ class Response(Spec):
         (i,) = check.indices("state", self.state, model.state_names)
         error = state_error(model.state_names, wraps.angles, ())[i]
         levels = wraps.unwrapped(np.vstack([task.x0, task.reference_states()]))[:, i]
+        if i in wraps.angles:
+            # From half a turn away, the state comes the way that the cost's own wrap sends it.
+            levels[0] -= 2 * np.pi * math.floor((levels[0] - levels[1]) / (2 * np.pi) + 0.5)
         preview = math.ceil(look_ahead(model, job.mpc.horizon)[-1] / task.period - 1e-9)
         if self.within is None:
             weights = _directions(levels, preview)
