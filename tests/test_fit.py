@@ -51,6 +51,9 @@ def test_a_fitted_delay_is_lost_only_at_a_longer_period():
         assert not dm.assess(mpc, dm.Task([0, 0], [1, 0], 60), plant=family).failures
     with pytest.warns(RuntimeWarning, match="simulated as only 0 s"):
         dm.assess(mpc, dm.Task([0, 0], [1, 0], 20, dt=0.4), plant=family)
+    short = dm.fit(dm.Plant(mpc.model, delay=dm.Range(0.02, 0.04)), [(run.x, run.u)]).family
+    with pytest.warns(RuntimeWarning, match="simulated as only 0 s"):
+        dm.assess(mpc, dm.Task([0, 0], [1, 0], 60), plant=short)
 
 
 @pytest.mark.parametrize(

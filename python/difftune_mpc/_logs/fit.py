@@ -103,7 +103,7 @@ class Fit(Tabular):
         has_noise = np.any(in_given_order(lowest(plant.measurement_noise)))
         noise = {} if has_noise else {"measurement_noise": self._best.estimate.noise}
         self.family = unknowns.plant(self.model, ranges, delay=delay, **noise)
-        if isinstance(delay, Range):
+        if isinstance(delay, Range) and delay.low <= self.delay + 1e-9 * period:
             self.family = in_steps(self.family, period)
         self._ranges = ranges | {"delay": delay}
 
