@@ -55,6 +55,17 @@ def test_after_a_failure_it_follows_its_last_good_plan():
     assert runner.status == "solved"
 
 
+def test_a_fallback_keeps_the_rates_of_a_short_period():
+    limits = [dm.RateBounds(-0.1, 0.1), dm.ControlBounds(-1, 1)]
+    runner = dm.Runner(dm.DiffMPC(PENDULUM, 9, dm.TrackingCost(99, 0.01), limits), dt=0.01)
+    runner.reset(u_prev=0)
+    sent = [runner.step(x, [1, 0])[0] for x in [[0, 0]] + [[np.nan, 0]] * 12]
+    moves = np.diff([0, *sent])
+    assert moves.max() == pytest.approx(0.02) and sent[-1] > 0.1
+    runner.reset(u_prev=5)
+    assert runner.step([0, 0]) == 1
+
+
 def test_parameters_hold_for_one_step():
     top = dm.Parameter("top", 5.0, tune=False)
     runner = dm.Runner(

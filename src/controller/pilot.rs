@@ -26,6 +26,8 @@ pub struct Pilot {
     /// The control to apply. It is the next step's previous control, if there `has_control`.
     pub control: Vec<f64>,
     pub has_control: bool,
+    /// The next control, before it is clipped.
+    wanted: Vec<f64>,
 }
 
 impl Pilot {
@@ -38,6 +40,7 @@ impl Pilot {
             age: None,
             control: vec![0.0; l.nu],
             has_control: false,
+            wanted: vec![0.0; l.nu],
         }
     }
 
@@ -96,14 +99,22 @@ impl Pilot {
             Status::MaxIterations if ws.iterate.point.is_finite() => Last::Unfinished,
             _ => return self.fall_back(ws, period, status),
         };
-        self.control.copy_from_slice(&flat(&ws.iterate.point.z)[l.px()..][..l.nu]);
-        self.has_control = true;
+        self.wanted.copy_from_slice(&flat(&ws.iterate.point.z)[l.px()..][..l.nu]);
         if self.limits.is_some() {
             self.good.copy_from(&ws.iterate);
             self.age = Some(0.0);
-            ws.stages.clip_control(&mut self.control);
         }
+        self.send(ws);
         status
+    }
+
+    /// Makes the wanted control the one to apply.
+    fn send(&mut self, ws: &mut Workspace) {
+        if self.limits.is_some() {
+            ws.stages.clip_control(&mut self.wanted, self.has_control.then_some(&self.control));
+        }
+        std::mem::swap(&mut self.control, &mut self.wanted);
+        self.has_control = true;
     }
 
     /// Follows the last good plan. Without one, it holds the last control, or else the reference.
@@ -112,17 +123,19 @@ impl Pilot {
         self.age = self.age.map(|age| age + period.unwrap_or(1.0));
         if let Some(age) = self.age {
             let stage = ((age + 1e-9) as usize).min(l.horizon - 1);
-            self.control
+            self.wanted
                 .copy_from_slice(&flat(&self.good.point.z)[stage * l.pz() + l.px()..][..l.nu]);
-        } else if !self.has_control {
+        } else if self.has_control {
+            self.wanted.copy_from_slice(&self.control);
+        } else {
             let reference = ws.stages.references().1.iter();
-            self.control
+            self.wanted
                 .iter_mut()
                 .zip(reference)
                 .for_each(|(u, r)| *u = if r.is_finite() { *r } else { 0.0 });
         }
-        ws.stages.clip_control(&mut self.control);
-        (self.last, self.has_control) = (Last::Failed, true);
+        self.send(ws);
+        self.last = Last::Failed;
         status
     }
 }

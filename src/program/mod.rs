@@ -1,5 +1,6 @@
 //! A problem compiled to tapes, and their evaluation over the stages.
 
+mod bounds;
 mod lagrangian;
 mod lower;
 mod mixed;
@@ -15,10 +16,10 @@ pub use portable::Portable;
 pub use stages::{Cost, Culprit, Stages};
 
 use crate::error::{Result, ensure};
-use crate::expr::{Graph, Id, Node, Op, Port, Tape};
+use crate::expr::{Node, Port, Tape};
 use crate::limits;
 use crate::problem::{Problem, Row};
-use crate::qp::{Layout, Pattern, RowKind};
+use crate::qp::{Layout, Pattern};
 use lagrangian::{Lagrangian, Matrices, Outputs, to};
 use lower::{Entry, Lowered};
 use mixed::Mixed;
@@ -90,32 +91,11 @@ pub struct Program {
     pub matrices: Tapes,
     /// Writes the soft rows' penalties, at any stage.
     pub penalties: Arc<Tape>,
-    /// At `z = 0`, writes the hard lower and upper bound of each first control in turn.
+    /// Writes the hard limits of the first control.
     bounds: Arc<Tape>,
     pub by_theta: Mixed,
     /// By the rows of `x_ref`, then those of `u_ref`.
     pub by_reference: Mixed,
-}
-
-/// The tightest bounds that rows `(value, column, slope)` put on each control.
-fn control_bounds(
-    g: &mut Graph,
-    l: Layout,
-    rows: impl Iterator<Item = (Id, usize, Id)>,
-) -> Outputs {
-    let mut bounds = [f64::NEG_INFINITY, f64::INFINITY].map(|free| g.constant(free)).repeat(l.nu);
-    for (value, column, slope) in rows {
-        let quotient = g.literal(Op::Div, &[value, slope]);
-        let edge = g.neg(quotient);
-        for (side, tighter, signs) in
-            [(0, Op::Max, [slope, Id::ZERO]), (1, Op::Min, [Id::ZERO, slope])]
-        {
-            let bound = &mut bounds[2 * (column - l.px()) + side];
-            let (applies, new) = (g.op(Op::Lt, &signs), g.op(tighter, &[*bound, edge]));
-            *bound = g.op(Op::Select, &[applies, new, *bound]);
-        }
-    }
-    bounds.into_iter().zip(0..).map(|(id, k)| (id, to(0, k))).collect()
 }
 
 fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
@@ -199,14 +179,10 @@ impl Program {
         let pattern = pattern::of(g, l, &matrices);
         let holds_first = |r: usize, row: &Row| {
             let from_start = row.stages.first().is_some_and(|span| span[0] == 0 && span[1] > 0);
-            from_start
-                && pattern.kinds[r] == RowKind::ControlBound
-                && penalties.iter().all(|p| p.0 != r)
+            (from_start && penalties.iter().all(|p| p.0 != r)).then(|| both[0].stage.rows[r])
         };
-        let bounding: Vec<bool> =
-            problem.rows().enumerate().map(|(r, row)| holds_first(r, row)).collect();
-        let slopes = matrices[0].rows.iter().filter(|e| bounding[e.0]);
-        let bounds = control_bounds(g, l, slopes.map(|e| (both[0].stage.rows[e.0], e.1, e.2)));
+        let hard: Vec<_> = problem.rows().enumerate().map(|(r, row)| holds_first(r, row)).collect();
+        let bounds = bounds::of(g, (l, nx), &hard, &matrices[0].rows);
         for Matrices { outputs, rows, .. } in &mut matrices {
             let position = |r, column| pattern.entries.partition_point(|&e| e < (r, column));
             outputs.extend(

@@ -50,7 +50,7 @@ pub struct Stages {
     matrices: [Evaluator; 2],
     penalties: Evaluator,
     edges: Evaluator,
-    /// The first control's bounds, and a `z` of zeros for them.
+    /// The first control's bounds, and a `z` for them.
     bounds: (Evaluator, Vec<f64>, Vec<f64>),
     /// Whether the matrices of a linear-quadratic problem are up to date.
     matrices_current: bool,
@@ -118,7 +118,7 @@ impl Stages {
             matrices: evaluators(&program.matrices, l.horizon),
             penalties: Evaluator::new(&program.penalties, 0..l.stages()),
             edges: Evaluator::new(&program.edges, 1..l.horizon.max(2)),
-            bounds: (Evaluator::new(&program.bounds, 0..1), vec![0.0; 2 * l.nu], vec![0.0; l.pz()]),
+            bounds: (Evaluator::new(&program.bounds, 0..1), vec![0.0; 4 * l.nu], vec![0.0; l.pz()]),
             matrices_current: false,
             rates_cleared: false,
             costs: vec![0.0; l.stages()],
@@ -175,15 +175,21 @@ impl Stages {
         to.tables.clone_from(&from.tables);
     }
 
-    /// Moves a first control into its hard bounds.
-    pub fn clip_control(&mut self, u: &mut [f64]) {
-        let ((evaluator, bounds, zeros), inputs) = (&mut self.bounds, &self.inputs);
-        let mut sources = [(&zeros[..], 0); source::TABLES + 1];
+    /// Moves a first control within its hard rates of any `previous` one, and then into its hard bounds.
+    pub fn clip_control(&mut self, u: &mut [f64], previous: Option<&[f64]>) {
+        let ((evaluator, bounds, z), inputs) = (&mut self.bounds, &self.inputs);
+        let memory = &mut z[self.program.problem.model.nx()..self.program.layout.nx];
+        memory.iter_mut().zip(previous.unwrap_or_default()).for_each(|(to, from)| *to = *from);
+        let mut sources = [(&z[..], 0); source::TABLES + 1];
         sources[source::X_REF].0 = &inputs.x_ref;
+        sources[source::HAS_PREV].0 = &inputs.has_prev[0];
         (sources[source::VALUES].0, sources[source::TABLES].0) = (&inputs.values, &inputs.tables);
         evaluator.write_fixed(&mut [(bounds, 0)]);
         evaluator.run(&sources, &mut [(bounds, 0)]);
-        u.iter_mut().zip(bounds.chunks(2)).for_each(|(u, b)| *u = u.max(b[0]).min(b[1]));
+        for (u, b) in u.iter_mut().zip(bounds.chunks(4)) {
+            let reachable = if previous.is_some() { u.max(b[0]).min(b[1]) } else { *u };
+            *u = reachable.max(b[2]).min(b[3]);
+        }
     }
 
     pub fn forget(&mut self) {

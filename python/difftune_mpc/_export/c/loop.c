@@ -28,6 +28,7 @@ mpc_status mpc_solve(mpc_solver *solver, const mpc_real *x0, const mpc_real *x_r
                      const mpc_real *u_ref, int max_iterations, mpc_real *u0) {
     mpc_solver *const s = solver;
     mpc_status status = MPC_NOT_FINITE;
+    real u[NU];
     s->x_ref = x_ref;
     s->u_ref = u_ref;
     s->iterations = 0;
@@ -48,11 +49,12 @@ mpc_status mpc_solve(mpc_solver *solver, const mpc_real *x0, const mpc_real *x_r
     /* Without a good plan, the last control is held, or else the reference. */
     EACH(j, NU) {
         const real reference = u_ref ? u_ref[j] : 0, held = s->has_previous ? s->previous[j] : reference;
-        s->previous[j] = s->has_good ? s->good[(int)(s->age + REAL(1e-4))][j] : isfinite(held) ? held : 0;
+        u[j] = s->has_good ? s->good[(int)(s->age + REAL(1e-4))][j] : isfinite(held) ? held : 0;
     }
-    clip_control(s, s->previous);
+    clip_control(s, u, s->has_previous ? s->previous : NULL);
+    memcpy(s->previous, u, sizeof u);
     s->has_previous = 1;
     s->x_ref = s->u_ref = NULL;
-    memcpy(u0, s->previous, sizeof s->previous);
+    memcpy(u0, u, sizeof u);
     return status;
 }

@@ -62,7 +62,8 @@ typedef struct {
 /* Makes a solver ready for its first solve. */
 void mpc_reset(mpc_solver *solver);
 
-/* Plans from the state x0, and writes the control to u0: always finite, and within its hard bounds.
+/* Plans from the state x0, and writes the control to u0: always finite, within its hard bounds,
+ * and within its hard rates unless those bounds forbid it.
  * x_ref has MPC_HORIZON + 1 rows of MPC_REFERENCES, and u_ref has MPC_HORIZON rows of MPC_NU; either
  * may be NULL for zeros. With max_iterations below 1, the limit is that of the exported controller.
  * To leave a poor local minimum, a solve may then add two cold ones, each of up to that many

@@ -42,11 +42,14 @@ static void read_parameters(mpc_solver *s) {
     }
 }
 
-static void clip_control(mpc_solver *s, real *u) {
-    real bounds[2 * NU];
-    real *const out[1] = {bounds};
-    call(s, write_bounds, 0, zeros, out);
-    EACH(j, NU) u[j] = smaller(larger(u[j], bounds[2 * j]), bounds[2 * j + 1]);
+/* Moves u within its hard rates of any `previous` control, and then into its hard bounds. */
+static void clip_control(mpc_solver *s, real *u, const real *previous) {
+    real bounds[NU][4], z[NZ] = {0};
+    real *const out[1] = {&bounds[0][0]};
+    EACH(j, previous ? NX - MPC_NX : 0) z[MPC_NX + j] = previous[j];
+    call(s, write_bounds, 0, z, out);
+    EACH(j, NU) for (int k = previous ? 0 : 2; k < 4; k += 2)
+        u[j] = smaller(larger(u[j], bounds[j][k]), bounds[j][k + 1]);
 }
 
 /* Sets the cost, the defects and the rows at plan + alpha * step, and with `derivatives` also the

@@ -7,7 +7,7 @@ static void start_cold(mpc_solver *s) {
     EACH(t, T) {
         memcpy(s->plan.z[t + 1], s->plan.z[0], NX * sizeof(real));
         EACH(j, NU) s->plan.z[t][NX + j] = s->u_ref ? s->u_ref[t * NU + j] : 0;
-        clip_control(s, s->plan.z[t] + NX);
+        clip_control(s, s->plan.z[t] + NX, NULL);
     }
     s->is_warm = s->is_rugged = s->since_cold = 0;
 }
