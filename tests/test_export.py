@@ -1,3 +1,4 @@
+import itertools
 import os
 import runpy
 import subprocess
@@ -130,6 +131,23 @@ def test_failures_and_new_weights_are_as_in_a_runner(tmp_path):
         status, u = compiled.solve(x, np.tile([goal, 0], (7, 1)))
         np.testing.assert_allclose(u, runner.step(x, [goal, 0]))
         assert statuses[status] == runner.status
+
+
+@pytest.mark.parametrize("precision", ACCURACY)
+@pytest.mark.parametrize("pull", [0, 1])
+def test_an_infeasible_state_is_never_solved_and_keeps_the_rate(tmp_path, precision, pull):
+    model = dm.Model.continuous(lambda x, u: [x[1], u[0] - pull * np.sin(x[0])], 2, 1, 0.1)
+    limits = [dm.RateBounds(-0.5, 0.5), dm.StateBounds(upper=[np.inf, 0.9])]
+    compiled = Compiled(
+        dm.DiffMPC(model, 6, dm.TrackingCost([10, 1], 0.1), limits), tmp_path, precision
+    )
+    # One step can slow it by 0.05.
+    for most, speed in itertools.product([0, 1, 2], [0.94, 0.96, 1.2, 3]):
+        compiled.library.mpc_reset(compiled.solver)
+        compiled.solve([0, 0])
+        status, u = compiled.solve([0, speed], most=most)
+        assert status == (1 if pull and most else 2 * (speed > 0.95))
+        assert u == pytest.approx(0 if status == 2 else -0.5, abs=1e-4)
 
 
 @pytest.mark.parametrize(

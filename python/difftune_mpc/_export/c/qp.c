@@ -193,15 +193,19 @@ static int minimise(mpc_solver *s, int with_search) {
     return 0;
 }
 
+static real row_size(const mpc_solver *s, int t, int r) {
+    real size = 0;
+    for (int e = row_start[r]; e < row_start[r + 1]; e++)
+        size += absolute(s->slopes[t][e]) * s->size[slope_column[e]];
+    return size;
+}
+
 /* Makes the multipliers the new centres. Returns by how much the rows miss, relative to their size. */
 static real end_round(mpc_solver *s) {
     real miss = 0;
     EACH(r, ROWS) EACH(t, T + 1) if (s->pieces[t][r] != INACTIVE || s->centres[t][r] > 0) {
         const real nu = multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, s->step.nu[t][r]));
-        real size = 0;
-        for (int e = row_start[r]; e < row_start[r + 1]; e++)
-            size += absolute(s->slopes[t][e]) * s->size[slope_column[e]];
-        miss = larger(miss, absolute(nu - s->centres[t][r]) / (penalty(s, r) * size));
+        miss = larger(miss, absolute(nu - s->centres[t][r]) / (penalty(s, r) * row_size(s, t, r)));
         s->centres[t][r] = nu;
     }
     return miss;

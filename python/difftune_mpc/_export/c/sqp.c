@@ -81,10 +81,14 @@ static int meets_rows(const mpc_solver *s) {
     return met;
 }
 
-/* Whether the QP's solution pays for a hard row instead of meeting it. */
+/* Whether the QP's solution misses a hard row. It may pay for that, or in `float` have run out of
+ * rounds before its multiplier reached the price. */
 static int breaks_hard_row(const mpc_solver *s) {
     int broken = 0;
-    EACH(t, T + 1) EACH(r, ROWS) broken |= s->pieces[t][r] == EXCEEDED && !isfinite(s->prices[t][r][0]);
+    EACH(t, T + 1) EACH(r, ROWS) if (s->pieces[t][r] != INACTIVE && !isfinite(s->prices[t][r][0])) {
+        const real excess = s->residual.nu[t][r] + s->step.nu[t][r];
+        broken |= s->pieces[t][r] == EXCEEDED || excess > 30 * MPC_TOLERANCE * row_size(s, t, r);
+    }
     return broken;
 }
 
@@ -118,13 +122,14 @@ static mpc_status descend(mpc_solver *s, int most) {
     s->hard_price = 0;
     while (s->iterations < most) {
         real size, alpha = 1;
-        int choice, converged, blind;
+        int choice, converged, blind, broken;
         if (!evaluate(s, 0, 1)) return MPC_NOT_FINITE;
         measure_scales(s);
         if (s->hard_price == 0) s->hard_price = first_price(s);
         choice = find_step(s, first);
         if (choice == CHOICES) return MPC_STALLED;
         size = step_size(s) * (1 + s->shift);
+        broken = breaks_hard_row(s);
         s->iterations++;
         /* Small steps that no longer shrink are rounding noise. */
         converged = size <= MPC_TOLERANCE || (size >= REAL(0.8) * last && size <= 30 * MPC_TOLERANCE) ||
@@ -136,9 +141,11 @@ static mpc_status descend(mpc_solver *s, int most) {
         s->is_rugged |= !s->is_warm && choice > best && alpha < REAL(0.3);
         take_step(s, alpha);
         if (converged || (alpha == 0 && first != best) || (alpha == 0 && !MPC_EXACT_HESSIAN)) {
-            if (!breaks_hard_row(s)) return converged || size <= 30 * MPC_TOLERANCE ? MPC_SOLVED : MPC_STALLED;
+            if (!broken) return converged || size <= 30 * MPC_TOLERANCE ? MPC_SOLVED : MPC_STALLED;
             if (raises++ == RAISES) return MPC_INFEASIBLE;
             s->hard_price *= 100;
+            /* One iteration is to solve a problem that is one QP, or to find that it has no solution. */
+            s->iterations -= MPC_IS_QUADRATIC;
             size = INFINITY;
             trusted = REAL(0.02);
         }
