@@ -36,7 +36,7 @@ class SymArray(np.ndarray[Any, Any]):
             raise TraceError(
                 f"the dtype {np.dtype(dtype)} cannot be traced; use np.floor or np.where"
             )
-        is_same = np.dtype(dtype) == float and not any(map(is_condition, self.flat))
+        is_same = np.dtype(dtype) == float and not any(map(is_condition, self.ravel()))
         return self if is_same and not kwargs.get("copy", True) else symbolic(self * 1.0)
 
     def mean(self, axis: Any = None, **kwargs: Any) -> Any:  # type: ignore[override]
