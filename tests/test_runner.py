@@ -66,6 +66,15 @@ def test_a_fallback_keeps_the_rates_of_a_short_period():
     assert runner.step([0, 0]) == 1
 
 
+@pytest.mark.parametrize(
+    "top", [lambda v: np.where(v > 1, 2, 0), np.floor, lambda v: 2 * np.sign(v)]
+)
+def test_a_bound_that_switches_with_the_state_is_not_taken_at_zero(top):
+    limits = [dm.Constraint(lambda x, u: u[0] - top(x[1])), dm.ControlBounds(1, 3)]
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 3, dm.TrackingCost([0, 10], 0.01), limits)
+    assert dm.Runner(mpc).step([0, 2.1], [0, 5]) == pytest.approx(2)
+
+
 def test_parameters_hold_for_one_step():
     top = dm.Parameter("top", 5.0, tune=False)
     runner = dm.Runner(

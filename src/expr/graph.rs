@@ -292,16 +292,22 @@ impl Graph {
         order
     }
 
-    /// Whether a function of the inputs that `chosen` accepts may have a kink or a jump.
-    pub fn has_kinks(&self, chosen: impl Fn(Port) -> bool) -> bool {
+    /// For each term, whether it comes through a kink or a jump in the `chosen` inputs.
+    pub fn kinked(&self, chosen: impl Fn(Port) -> bool) -> Vec<bool> {
         use Op::*;
-        let depends = self.depends(chosen);
-        self.terms.iter().zip(&depends).any(|(term, &varies)| match term {
-            Term::Op(Select, [condition, ..]) => depends[condition.index()],
-            Term::Op(Abs | Sign | Floor | Min | Max | Lt | Le | Eq | Fmod | Copysign, _) => varies,
-            Term::Op(Search, _) => varies,
-            _ => false,
-        })
+        let (depends, mut kinked) = (self.depends(chosen), Vec::with_capacity(self.terms.len()));
+        for id in (0..self.terms.len() as u32).map(Id) {
+            let own = match self.terms[id.index()] {
+                Term::Op(Select, [condition, ..]) => depends[condition.index()],
+                Term::Op(
+                    Abs | Sign | Floor | Min | Max | Lt | Le | Eq | Fmod | Copysign | Search,
+                    _,
+                ) => depends[id.index()],
+                _ => false,
+            };
+            kinked.push(own || self.operands(id).iter().any(|o| kinked[o.index()]));
+        }
+        kinked
     }
 
     /// How many operations behind `outputs` are at an edge of their domain, where their slope is

@@ -19,11 +19,14 @@ pub fn of(
     let free = [f64::NEG_INFINITY, f64::INFINITY].map(|free| g.constant(free));
     let (mut bounds, mut slopes) = (free.repeat(2 * l.nu), slopes.clone());
     let varies = g.depends(|port| port.array == source::Z);
+    let kinked = g.kinked(|port| port.array == source::Z);
     slopes.sort_unstable();
     for row in slopes.chunk_by(|a, b| a.0 == b.0) {
         let (r, column, slope) = row[row.len() - 1];
-        let is_affine = row.iter().all(|entry| !varies[entry.2.index()]);
-        let (Some(value), Some(j), true) = (values[r], column.checked_sub(l.px()), is_affine)
+        // A jump has no slope, so the slopes alone do not show it.
+        let is_affine =
+            |value: &Id| !kinked[value.index()] && row.iter().all(|entry| !varies[entry.2.index()]);
+        let (Some(value), Some(j)) = (values[r].filter(is_affine), column.checked_sub(l.px()))
         else {
             continue;
         };

@@ -140,7 +140,7 @@ impl Program {
         let (running, last) = (lowered.stage(false)?, lowered.stage(true)?);
         let Lowered { graph: mut g, tables, .. } = lowered;
         let g = &mut g;
-        let has_kinks = g.has_kinks(|port| port.array == source::Z);
+        let has_kinks = g.kinked(|port| port.array == source::Z).contains(&true);
         let edges = g.count_edges(&running.step);
         let both = [Lagrangian::new(g, l, running)?, Lagrangian::new(g, l, last)?];
 
