@@ -133,6 +133,24 @@ def test_failures_and_new_weights_are_as_in_a_runner(tmp_path):
         assert statuses[status] == runner.status
 
 
+def test_a_fallback_keeps_both_the_rates_and_a_row_on_several_controls(tmp_path):
+    limits = [dm.LinearConstraint([[0, 0, 0, 1, 1, 1]], [1]), dm.RateBounds(-0.2, 0.2)]
+    mpc = dm.DiffMPC(
+        dm.Model.linear(np.eye(3), 0.1 * np.eye(3), 0.1), 10, dm.TrackingCost(10, 0.01), limits
+    )
+    compiled, runner, sent = Compiled(mpc, tmp_path), dm.Runner(mpc, dt=0.025), [[1, 0, 0]]
+    runner.reset(sent[0])
+    compiled.set("period", 0.25)
+    compiled.set("previous", 0, 1)
+    for x in [[0, 0, 0]] + [[np.nan, 0, 0]] * 12:
+        sent.append(runner.step(x, [0, 5, 5]))
+        assert_close(compiled.solve(x, np.tile([0, 5, 5], 11))[1], sent[-1], 1e-6)
+    assert np.abs(np.diff(sent, axis=0)).max() == pytest.approx(0.05) and sent[-1][0] < 0.6
+    assert np.sum(sent, axis=1).max() == pytest.approx(1)
+    compiled.set("previous", 0, np.nan)
+    assert np.isfinite(compiled.solve([0, 0, 0])[1]).all()
+
+
 @pytest.mark.parametrize("precision", ACCURACY)
 @pytest.mark.parametrize("pull", [0, 1])
 def test_an_infeasible_state_is_never_solved_and_keeps_the_rate(tmp_path, precision, pull):

@@ -26,8 +26,9 @@ pub struct Pilot {
     /// The control to apply. It is the next step's previous control, if there `has_control`.
     pub control: Vec<f64>,
     pub has_control: bool,
-    /// The next control, before it is clipped.
+    /// The next control before it is clipped, and scratch for after.
     wanted: Vec<f64>,
+    clipped: Vec<f64>,
 }
 
 impl Pilot {
@@ -41,6 +42,7 @@ impl Pilot {
             control: vec![0.0; l.nu],
             has_control: false,
             wanted: vec![0.0; l.nu],
+            clipped: vec![0.0; l.nu],
         }
     }
 
@@ -117,6 +119,20 @@ impl Pilot {
         self.has_control = true;
     }
 
+    /// Shortens the whole move until it keeps the rates, so that it also keeps rows on several controls.
+    /// A plan's move needs no more than a stage, so the share `least` of it always may be made.
+    fn slow_down(&mut self, ws: &mut Workspace, least: f64) {
+        self.clipped.copy_from_slice(&self.wanted);
+        ws.stages.clip_control(&mut self.clipped, Some(&self.control));
+        let controls = self.clipped.iter().zip(&self.wanted).zip(&self.control);
+        let moved = controls.filter(|((_, wanted), last)| wanted != last);
+        let share =
+            moved.map(|((c, w), last)| (c - last) / (w - last)).fold(1.0, f64::min).max(least);
+        for (wanted, last) in self.wanted.iter_mut().zip(&self.control) {
+            *wanted -= (1.0 - share) * (*wanted - last);
+        }
+    }
+
     /// Follows the last good plan. Without one, it holds the last control, or else the reference.
     pub fn fall_back(&mut self, ws: &mut Workspace, period: Option<f64>, status: Status) -> Status {
         let l = ws.qp.layout;
@@ -133,6 +149,9 @@ impl Pilot {
                 .iter_mut()
                 .zip(reference)
                 .for_each(|(u, r)| *u = if r.is_finite() { *r } else { 0.0 });
+        }
+        if self.has_control {
+            self.slow_down(ws, period.unwrap_or(1.0).min(1.0));
         }
         self.send(ws);
         self.last = Last::Failed;

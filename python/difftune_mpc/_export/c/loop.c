@@ -19,6 +19,18 @@ static mpc_status plan_from(mpc_solver *s, const real *x0, int most) {
     return status;
 }
 
+/* Shortens the whole move to u until it keeps the rates, so that it also keeps rows on several
+ * controls. A plan's move needs no more than a stage, so a period's share of it always may be made. */
+static void slow_down(mpc_solver *s, real *u) {
+    real clipped[NU], part = 1;
+    memcpy(clipped, u, sizeof clipped);
+    clip_control(s, clipped, s->previous);
+    EACH(j, NU) if (u[j] != s->previous[j])
+        part = smaller(part, (clipped[j] - s->previous[j]) / (u[j] - s->previous[j]));
+    part = larger(part, s->period > 0 ? smaller(s->period, 1) : 1);
+    EACH(j, NU) u[j] -= (1 - part) * (u[j] - s->previous[j]);
+}
+
 void mpc_reset(mpc_solver *solver) {
     memset(solver, 0, sizeof *solver);
     memcpy(solver->parameters, exported_parameters, sizeof solver->parameters);
@@ -28,6 +40,7 @@ mpc_status mpc_solve(mpc_solver *solver, const mpc_real *x0, const mpc_real *x_r
                      const mpc_real *u_ref, int max_iterations, mpc_real *u0) {
     mpc_solver *const s = solver;
     mpc_status status = MPC_NOT_FINITE;
+    const real *const last = s->has_previous && all_finite(s->previous, NU) ? s->previous : NULL;
     real u[NU];
     s->x_ref = x_ref;
     s->u_ref = u_ref;
@@ -51,7 +64,8 @@ mpc_status mpc_solve(mpc_solver *solver, const mpc_real *x0, const mpc_real *x_r
         const real reference = u_ref ? u_ref[j] : 0, held = s->has_previous ? s->previous[j] : reference;
         u[j] = s->has_good ? s->good[(int)(s->age + REAL(1e-4))][j] : isfinite(held) ? held : 0;
     }
-    clip_control(s, u, s->has_previous ? s->previous : NULL);
+    if (status > MPC_MAX_ITERATIONS && last) slow_down(s, u);
+    clip_control(s, u, last);
     memcpy(s->previous, u, sizeof u);
     s->has_previous = 1;
     s->x_ref = s->u_ref = NULL;
