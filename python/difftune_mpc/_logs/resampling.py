@@ -100,12 +100,13 @@ class Resampled:
         count = math.floor((last - first + self._slack) / period) + 1
         check.ensure_room(f"a log of {last - first:.6g} s at this dt", count * len(columns))
         self._times = first + period * np.arange(count)
+        self._usual = {name: float(np.median(np.diff(t))) for name, (t, _) in self._samples.items()}
         for name in columns:
-            self._check_gaps(name, period)
+            self._check_gaps(name)
 
-    def _check_gaps(self, name: str, period: float) -> None:
-        times = self._samples[name][0]
-        steps, usual = np.diff(times), float(np.median(np.diff(times)))
+    def _check_gaps(self, name: str) -> None:
+        times, period = self._samples[name][0], self._period
+        steps, usual = np.diff(times), self._usual[name]
         longest = max(_USUAL_STEPS * usual, _PERIODS * period, min(_SECONDS, 50 * period))
         inside = (times[1:] > self._times[0] + self._slack) & (
             times[:-1] < self._times[-1] - self._slack
@@ -119,7 +120,7 @@ class Resampled:
 
     def held(self, name: str) -> Array:
         times, values = self._samples[name]
-        jitter = _JITTER * min(self._period, float(np.median(np.diff(times))))
+        jitter = _JITTER * min(self._period, self._usual[name])
         return values[np.searchsorted(times, self._times + self._slack + jitter, "right") - 1]
 
     def interpolated(self, names: list[str]) -> dict[str, Array]:

@@ -36,8 +36,8 @@ class SymArray(np.ndarray[Any, Any]):
             raise TraceError(
                 f"the dtype {np.dtype(dtype)} cannot be traced; use np.floor or np.where"
             )
-        is_same = np.dtype(dtype) == float and not any(map(is_condition, self.ravel()))
-        return self if is_same and not kwargs.get("copy", True) else symbolic(self * 1.0)
+        copies = kwargs.get("copy", True) or np.dtype(dtype) != float
+        return symbolic(self * 1.0) if copies or any(map(is_condition, self.ravel())) else self
 
     def mean(self, axis: Any = None, **kwargs: Any) -> Any:  # type: ignore[override]
         return run_function(np.mean, (self, axis), kwargs)
