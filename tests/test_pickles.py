@@ -54,3 +54,20 @@ def test_tuners_go_on(old):
         for _ in range(3):
             tuner.tell(dm.rollout(tuner.ask(), old["task"], old["loss"]))
         assert tuner.result.loss < old["rollout"].loss
+
+
+def test_what_holds_a_family_and_specs_goes_on():
+    old = pickle.loads(SAMPLE.with_name("families.pickle").read_bytes())
+    mpc, task, loss, family, require = old["problem"]
+    run = dm.rollout(mpc, task, loss, family.sample(2)[0])
+    assert_close(run.gradient, old["run"].gradient, 1e-6)
+    old["tuner"].tell(old["run"])
+    assert old["tuner"].history[0].loss == pytest.approx(run.loss)
+    again = dm.assess(old["result"].mpc, task, loss, family, require, samples=2)
+    for report in (old["report"], old["unprinted"]):
+        assert_close(report.rmse, again.rmse, 1e-7)
+        assert report.delay_margin == again.delay_margin
+        assert "control_rate" in str(report) and report.plot().axes
+    assert str(old["result"].diagnose()) == str(old["diagnosis"])
+    assert "overshoot" in str(old["result"]) and old["result"].plot().axes
+    assert old["runner"].step([0, 0], [1, 0]) > 0

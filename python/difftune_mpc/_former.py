@@ -17,14 +17,24 @@ _MOVED = {
     "_constraints": "_problem.constraints",
     "_derivatives": "_controller.derivatives",
     "_files": "_controller.saving",
-    "_gradient_check": "_closed_loop.gradient_check",
+    "_gradient_check": "_closed_loop.judging.gradient_check",
     "_layer": "_controller.layer",
     "_model": "_problem.model",
-    "_task": "_closed_loop.task",
+    "_task": "_closed_loop.tasks.task",
     "_weights": "_problem.weights",
     **{
         f"_tuning.{name}": f"_tuning.optimizers.{name}"
         for name in ("chart", "gradient_descent", "policy_search", "quadratic", "trust_region")
+    },
+    **{
+        f"_closed_loop.{name}": f"_closed_loop.{folder}.{name}"
+        for folder, names in {
+            "tasks": ("losses", "reference", "table", "task"),
+            "plants": ("plant", "sampled_plant", "simulator"),
+            "running": ("job", "parallel", "result", "simulation", "trials"),
+            "judging": ("assessment", "figures", "gradient_check", "limit", "margins", "specs"),
+        }.items()
+        for name in names
     },
 }
 

@@ -1,28 +1,11 @@
 """Tasks, losses and plants, and a controller's runs on them."""
 
-from .assessment import assess
-from .figures import controls, draw_comparison, polytope, trajectory
-from .gradient_check import check_gradient
-from .job import Job, Source, Term
-from .limit import Limit, limits_of, table_of
-from .losses import Loss, TrackingLoss
-from .margins import Loop, delay_margin, delay_text
-from .parallel import run_all
-from .plant import NoisyPlant, Plant, Range, in_steps, lowest, mapped, settings_of_plant
-from .reference import (
-    QUADROTOR_STATES,
-    Interpolated,
-    Trajectory,
-    as_state_reference,
-    is_trajectory,
-    labelled,
-    quadrotor_state,
-)
-from .result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
-from .sampled_plant import noise_alone, warn_of_lost_delay
-from .simulation import replay, rollout
-from .simulator import Simulator
-from .specs import (
+from .judging.assessment import assess
+from .judging.figures import controls, draw_comparison, polytope, trajectory
+from .judging.gradient_check import check_gradient
+from .judging.limit import Limit, limits_of, table_of
+from .judging.margins import Loop, delay_margin, delay_text
+from .judging.specs import (
     ControlNorm,
     Custom,
     Keep,
@@ -32,8 +15,25 @@ from .specs import (
     listed_specs,
     with_specs,
 )
-from .task import SampledTask, Task, sample_task
-from .trials import Trials, is_several, listed_plants, listed_tasks
+from .plants.plant import NoisyPlant, Plant, Range, in_steps, lowest, mapped, settings_of_plant
+from .plants.sampled_plant import noise_alone, warn_of_lost_delay
+from .plants.simulator import Simulator
+from .running.job import Job, Source, Term
+from .running.parallel import run_all
+from .running.result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
+from .running.simulation import replay, rollout
+from .running.trials import Trials, is_several, listed_plants, listed_tasks
+from .tasks.losses import Loss, TrackingLoss
+from .tasks.reference import (
+    QUADROTOR_STATES,
+    Interpolated,
+    Trajectory,
+    as_state_reference,
+    is_trajectory,
+    labelled,
+    quadrotor_state,
+)
+from .tasks.task import SampledTask, Task, sample_task
 
 __all__ = [
     "QUADROTOR_STATES",

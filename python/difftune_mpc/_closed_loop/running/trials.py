@@ -6,16 +6,16 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from .._controller import Limits
-from .._core import DiffMPC
-from .._problem import Model, plain_step
-from .._support import check
+from ..._controller import Limits
+from ..._core import DiffMPC
+from ..._problem import Model, plain_step
+from ..._support import check
+from ..plants.plant import NoisyPlant, Plant, count_ranges
+from ..plants.sampled_plant import sample_plant
+from ..plants.simulator import check_simulator, settings_of
+from ..tasks.losses import traced_loss
+from ..tasks.task import Task, fingerprint_of_task, sample_task
 from .job import Job
-from .losses import traced_loss
-from .plant import NoisyPlant, Plant, count_ranges
-from .sampled_plant import sample_plant
-from .simulator import check_simulator, settings_of
-from .task import Task, fingerprint_of_task, sample_task
 
 
 def _is_native(plant: Any) -> bool:

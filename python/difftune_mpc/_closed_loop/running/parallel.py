@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
-from .._support import PlantError, SolveError, check, prefixed
+from ..._support import PlantError, SolveError, check, prefixed
 from .job import Job, run
 from .result import Rollout, recorded
 

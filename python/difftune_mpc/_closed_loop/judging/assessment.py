@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._controller import unwrapped
-from .._core import DiffMPC, Runner
-from .._problem import Model
-from .._support import Array, Table, Tabular, check
+from ..._controller import unwrapped
+from ..._core import DiffMPC, Runner
+from ..._problem import Model
+from ..._support import Array, Table, Tabular, check
+from ..plants.plant import Plant
+from ..plants.sampled_plant import warn_of_lost_delay
+from ..running.parallel import run_all
+from ..running.result import Rollout, control_rate
+from ..running.trials import Trials, is_several, listed_plants, listed_tasks
+from ..tasks.losses import Loss, TrackingLoss
+from ..tasks.task import Task
 from .figures import draw_assessment
 from .limit import limits_of, table_of
-from .losses import Loss, TrackingLoss
 from .margins import Loop, delay_margin, delay_text, gain_margin, longest_probe
-from .parallel import run_all
-from .plant import Plant
-from .result import Rollout, control_rate
-from .sampled_plant import warn_of_lost_delay
 from .specs import Spec, listed_specs, with_specs
-from .task import Task
-from .trials import Trials, is_several, listed_plants, listed_tasks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

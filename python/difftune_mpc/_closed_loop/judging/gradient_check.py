@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import DiffMPC
-from .._support import Array, SolveError, Table, Tabular, check
-from .losses import Loss, TrackingLoss
-from .result import Rollout
-from .simulation import rollout
-from .task import Task
+from ..._core import DiffMPC
+from ..._support import Array, SolveError, Table, Tabular, check
+from ..running.result import Rollout
+from ..running.simulation import rollout
+from ..tasks.losses import Loss, TrackingLoss
+from ..tasks.task import Task
 
 # The shares of the step, each with how many like it are tried. In a long solve, rounding can decide
 # the minimum, and then some steps miss the jump that others of the same size meet.

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._controller import check_outputs, description_of, guess_of_plan, outputs_of, wraps_of
-from .._core import DiffMPC
-from .._problem import Parameter, stage_times, with_inputs
-from .._support import Array, Wraps, by_name, check, has_labels, in_given_order, kept_labels
-from .._tracing import substitute, symbolic, symbols, trace
+from ..._controller import check_outputs, description_of, guess_of_plan, outputs_of, wraps_of
+from ..._core import DiffMPC
+from ..._problem import Parameter, stage_times, with_inputs
+from ..._support import Array, Wraps, by_name, check, has_labels, in_given_order, kept_labels
+from ..._tracing import substitute, symbolic, symbols, trace
 from .reference import as_state_reference, is_trajectory
 from .table import Table, as_rows, tabulated
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem import Model, Parameter, plain_step, stored_value
-from .._support import Array, check
+from ..._problem import Model, Parameter, plain_step, stored_value
+from ..._support import Array, check
+from ..tasks.task import SampledTask, joined_rows, scheduled
 from .plant import NoisyPlant, Plant, count_ranges, lowest, meant_delay
-from .task import SampledTask, joined_rows, scheduled
 
 NOTHING: Array = np.zeros(0)
 # The share of a delay that rounding may take without a warning.

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import Array, Table
-from .job import Score, Term
-from .result import Rollout
+from ..._support import Array, Table
+from ..running.job import Score, Term
+from ..running.result import Rollout
 from .specs import Spec
 
 # The highest peaks that are kept.

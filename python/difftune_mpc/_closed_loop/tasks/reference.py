@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support import Array, Wraps, by_name, check, labels_of
+from ..._support import Array, Wraps, by_name, check, labels_of
 
 QUADROTOR_STATES = ("px", "py", "pz", "vx", "vy", "vz", "qw", "qx", "qy", "qz", "wx", "wy", "wz")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array, PlantError, SolveError, check
+from ..._support import Array, PlantError, SolveError, check
 
 
 class Simulator:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._controller import output_errors_of, outputs_of
-from .._core import DiffMPC
-from .._problem import Model, output_error, stage_symbols, state_error
-from .._support import check
-from .._tracing import flatten, freeze, symbolic, symbols, trace
+from ..._controller import output_errors_of, outputs_of
+from ..._core import DiffMPC
+from ..._problem import Model, output_error, stage_symbols, state_error
+from ..._support import check
+from ..._tracing import flatten, freeze, symbolic, symbols, trace
 
 
 class TracedLoss(NamedTuple):

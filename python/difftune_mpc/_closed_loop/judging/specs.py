@@ -11,14 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from .._controller import description_of, wraps_of
-from .._core import DiffMPC
-from .._problem import AnyConstraint, look_ahead, parameters_in, rows_of, stage_symbols, state_error
-from .._support import Array, check
-from .._tracing import Expr, is_condition, leaves, substitute, symbols, trace
-from .job import Job, Term
-from .task import Task, joined_rows
-from .trials import job_for
+from ..._controller import description_of, wraps_of
+from ..._core import DiffMPC
+from ..._problem import (
+    AnyConstraint,
+    look_ahead,
+    parameters_in,
+    rows_of,
+    stage_symbols,
+    state_error,
+)
+from ..._support import Array, check
+from ..._tracing import Expr, is_condition, leaves, substitute, symbols, trace
+from ..running.job import Job, Term
+from ..running.trials import job_for
+from ..tasks.task import Task, joined_rows
 
 
 @dataclass(frozen=True, repr=False)

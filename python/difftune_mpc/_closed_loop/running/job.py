@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._controller import Limits, at_period
-from .._core import DiffMPC, Dynamics
-from .._core import Loss as CompiledLoss
-from .._core import run as run_loop
-from .._problem import compiled_dynamics, with_inputs
-from .._support import Array
-from .losses import TracedLoss
-from .sampled_plant import NOTHING, SampledPlant
-from .simulator import Guarded
-from .task import SampledTask
+from ..._controller import Limits, at_period
+from ..._core import DiffMPC, Dynamics
+from ..._core import Loss as CompiledLoss
+from ..._core import run as run_loop
+from ..._problem import compiled_dynamics, with_inputs
+from ..._support import Array
+from ..plants.sampled_plant import NOTHING, SampledPlant
+from ..plants.simulator import Guarded
+from ..tasks.losses import TracedLoss
+from ..tasks.task import SampledTask
 
 
 class Term(NamedTuple):

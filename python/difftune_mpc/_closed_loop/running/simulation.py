@@ -8,16 +8,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._controller import checked_hessian, unwrapped
-from .._core import DiffMPC, Runner
-from .._problem import Model
-from .._support import Array, check
+from ..._controller import checked_hessian, unwrapped
+from ..._core import DiffMPC, Runner
+from ..._problem import Model
+from ..._support import Array, check
+from ..plants.plant import Plant
+from ..plants.sampled_plant import warn_of_lost_delay
+from ..tasks.losses import Loss, TrackingLoss
+from ..tasks.task import Task
 from .job import Job, run
-from .losses import Loss, TrackingLoss
-from .plant import Plant
 from .result import Rollout, recorded
-from .sampled_plant import warn_of_lost_delay
-from .task import Task
 from .trials import checked_like, job_for
 
 

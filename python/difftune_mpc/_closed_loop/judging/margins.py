@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from .._controller import to_json
-from .._support import Array
-from .job import Job
-from .parallel import run_all
-from .result import Rollout
+from ..._controller import to_json
+from ..._support import Array
+from ..running.job import Job
+from ..running.parallel import run_all
+from ..running.result import Rollout
 
 # Relative to each control's size.
 _KICK = 1e-3

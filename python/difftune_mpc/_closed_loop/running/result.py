@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import DiffMPC
-from .._support import Array, SolveError, Table, Tabular
+from ..._core import DiffMPC
+from ..._support import Array, SolveError, Table, Tabular
+from ..tasks.task import SampledTask
 from .job import Job, Score
-from .task import SampledTask
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._controller import description_of, values_of
-from .._support import LIMIT, Array, axes, check, labelled, legend, new_figure
+from ..._controller import description_of, values_of
+from ..._support import LIMIT, Array, axes, check, labelled, legend, new_figure
+from ..running.result import Rollout
 from .limit import Limit
-from .result import Rollout
 
 
 def _shown_states(run: Rollout, states: Any) -> list[int]:

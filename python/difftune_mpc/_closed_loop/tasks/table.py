@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array, Wraps, by_name, check
+from ..._support import Array, Wraps, by_name, check
 
 # Rows, and the strides by step and by stage among them. The last row is held.
 Table = tuple[Array, tuple[int, int]]

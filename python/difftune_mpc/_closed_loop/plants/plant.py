@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._problem import Model, Parameter, parameters_of, stored_value
-from .._support import Array, by_name, check, has_labels, in_given_order, labels_of
+from ..._problem import Model, Parameter, parameters_of, stored_value
+from ..._support import Array, by_name, check, has_labels, in_given_order, labels_of
 
 
 @dataclass(frozen=True)

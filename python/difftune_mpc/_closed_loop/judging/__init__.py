@@ -1,0 +1,1 @@
+"""What runs are judged by: specs, margins, reports and figures."""

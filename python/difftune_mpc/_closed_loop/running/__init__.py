@@ -1,0 +1,1 @@
+"""From a task and a plant to a job, its run and its record."""

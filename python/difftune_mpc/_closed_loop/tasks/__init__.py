@@ -1,0 +1,1 @@
+"""What a closed loop is asked to do, and what a run of it costs."""
