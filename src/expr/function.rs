@@ -26,6 +26,8 @@ pub(crate) enum Node {
     URef(usize),
     /// The parameter's position, and the entry's within it.
     Parameter(usize, usize),
+    /// A number that the controller works out: see `Problem::supplied`.
+    Supplied(usize),
     /// Operand `t` at stage `t`; the last one is held.
     Stagewise(Vec<usize>),
     Op(Op, Vec<usize>),

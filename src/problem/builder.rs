@@ -94,6 +94,8 @@ impl Problem {
             outputs: 0,
             cost: [stage, terminal].into_iter().collect(),
             constraints: Vec::new(),
+            sensing: None,
+            riccati: None,
             tolerance: 1e-8,
             max_iterations: 500,
             qp_solver: QpSolver::Riccati,

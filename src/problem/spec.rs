@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Parameter;
+use super::sensing::{Riccati, Sensing};
 use crate::error::{Result, ensure};
 use crate::expr::Function;
 use crate::limits;
@@ -82,6 +83,10 @@ pub struct Problem {
     #[serde(default, skip_serializing_if = "is_zero")]
     pub(crate) outputs: usize,
     pub(crate) constraints: Vec<Constraint>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) sensing: Option<Sensing>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) riccati: Option<Riccati>,
     pub(crate) tolerance: f64,
     pub(crate) max_iterations: usize,
     pub(crate) qp_solver: QpSolver,
@@ -188,6 +193,6 @@ impl Problem {
             self.parameters.is_sorted_by_key(|p| !p.tune),
             "tunable parameters must come first"
         );
-        Ok(())
+        self.validate_sensing()
     }
 }

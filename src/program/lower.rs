@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 use super::source;
 use crate::error::Result;
 use crate::expr::{Function, Graph, Id, Node, Op};
-use crate::problem::{Integrator, Problem};
+use crate::problem::{Integrator, Place, Problem};
 use crate::qp::Layout;
 
 /// What a stage-wise input holds at one stage.
@@ -22,7 +22,9 @@ enum Scope {
     Parameters,
     /// Also the state and the control.
     Model,
-    /// Also the unknowns of an implicit model.
+    /// Also the actuators' states, and what is supplied.
+    Plan,
+    /// As the model, with the unknowns of an implicit one.
     Residual,
     /// Also the previous control and the references.
     Cost,
@@ -41,7 +43,7 @@ pub struct Stage {
 pub struct Lowered<'a> {
     problem: &'a Problem,
     layout: Layout,
-    /// Where each parameter starts among the entries of all.
+    /// Where each parameter starts among the entries of all, and then what is supplied.
     offsets: Vec<usize>,
     known_tables: FxHashMap<Vec<Id>, usize>,
     pub graph: Graph,
@@ -51,12 +53,8 @@ pub struct Lowered<'a> {
 
 impl<'a> Lowered<'a> {
     pub fn new(problem: &'a Problem, layout: Layout) -> Self {
-        let offsets = problem
-            .parameters
-            .iter()
-            .scan(0, |at, p| Some(std::mem::replace(at, *at + p.value.len())));
         let (graph, tables, known_tables) = (Graph::new(), Vec::new(), FxHashMap::default());
-        Self { problem, layout, offsets: offsets.collect(), known_tables, graph, tables }
+        Self { problem, layout, offsets: problem.offsets(), known_tables, graph, tables }
     }
 
     /// At the `terminal` stage there is no control, and it reads as zero.
@@ -68,7 +66,8 @@ impl<'a> Lowered<'a> {
         terminal: bool,
     ) -> Result<Vec<Id>> {
         let Self { problem, layout: l, offsets, known_tables, graph, tables } = self;
-        let (nx, nu) = (problem.model.nx(), l.nu);
+        let (nx, states, nu) = (problem.model.nx(), problem.states(), l.nu);
+        let supplied = offsets[offsets.len() - 1];
         let mut table = |graph: &mut Graph, ids: &[Id]| {
             let entry = |&id: &Id| match graph.port(id) {
                 Some(port) => (port.array == source::VALUES).then_some(Entry::Value(port.offset)),
@@ -85,14 +84,20 @@ impl<'a> Lowered<'a> {
             let (needs, array, offset) = match *node {
                 Node::U(i) | Node::URef(i) if i < nu && terminal => return Some(Id::ZERO),
                 Node::X(i) if i < nx => (Scope::Model, source::Z, i),
+                Node::X(i) if i < states && scope == Scope::Plan => (scope, source::Z, i),
+                Node::Supplied(i)
+                    if i <= problem.supplied() && matches!(scope, Scope::Plan | Scope::Cost) =>
+                {
+                    (scope, source::VALUES, supplied + i)
+                }
                 Node::U(i) if i < nu => (Scope::Model, source::Z, l.px() + i),
                 Node::UPrev(i) if i < nu && scope == Scope::Rows && !terminal => {
-                    let [last, u] = [nx + i, l.px() + i].map(|j| graph.input(source::Z, j));
+                    let [last, u] = [states + i, l.px() + i].map(|j| graph.input(source::Z, j));
                     let (discount, change) = (graph.input(source::HAS_PREV, 1), graph.sub(u, last));
                     let excused = graph.mul(discount, change);
                     return Some(graph.add(last, excused));
                 }
-                Node::UPrev(i) if i < nu => (Scope::Cost, source::Z, nx + i),
+                Node::UPrev(i) if i < nu => (Scope::Cost, source::Z, states + i),
                 Node::Unknown(i) if i < what.1 && scope == Scope::Residual => {
                     (Scope::Model, source::LAM, i)
                 }
@@ -100,7 +105,16 @@ impl<'a> Lowered<'a> {
                 Node::XRef(i) if i < problem.references() => (Scope::Cost, source::X_REF, i),
                 Node::URef(i) if i < nu => (Scope::Cost, source::U_REF, i),
                 Node::Parameter(p, i) if i < problem.parameters.get(p)?.value.len() => {
-                    (Scope::Parameters, source::VALUES, offsets[p] + i)
+                    let value = graph.input(source::VALUES, offsets[p] + i);
+                    let mut places = problem.disturbances().iter().map(|d| d.on);
+                    let estimated = places.position(|on| on == Place::Parameter(p, i));
+                    return Some(match estimated.filter(|_| scope != Scope::Parameters) {
+                        Some(k) => {
+                            let offset = graph.input(source::VALUES, supplied + k);
+                            graph.add(value, offset)
+                        }
+                        None => value,
+                    });
                 }
                 Node::Stagewise(_) if (1..=l.stages()).contains(&ids.len()) => {
                     return table(graph, ids).or_else(|| {
@@ -130,8 +144,12 @@ impl<'a> Lowered<'a> {
             stage.rows.extend(self.import(&constraint.g, what, Scope::Rows, terminal)?);
         }
         if !terminal {
-            let nx = problem.model.nx();
-            stage.step = self.import(&problem.model.step, ("model", nx), Scope::Model, false)?;
+            let (step, scope) = match &problem.sensing {
+                Some(sensing) => (&sensing.plan, Scope::Plan),
+                None => (&problem.model.step, Scope::Model),
+            };
+            let nx = problem.states();
+            stage.step = self.import(step, ("model", nx), scope, false)?;
             stage.step.extend(self.graph.inputs(source::Z, l.px()..l.px() + l.nx - nx));
         }
         Ok(stage)
@@ -151,9 +169,12 @@ impl<'a> Lowered<'a> {
         Ok(penalties)
     }
 
-    /// Checks the continuous form of the model, which the solver itself does not use.
-    pub fn check_continuous(mut self) -> Result<()> {
+    /// Checks the forms of the model that the solver itself does not use.
+    pub fn check_model(mut self) -> Result<()> {
         let model = &self.problem.model;
+        if self.problem.sensing.is_some() {
+            self.import(&model.step, ("model", model.nx()), Scope::Model, false)?;
+        }
         let Some(continuous) = &model.continuous else { return Ok(()) };
         let (size, scope) = match continuous.integrator {
             Integrator::Hold => (model.nx() * (model.nx() + model.nu() + 1), Scope::Parameters),

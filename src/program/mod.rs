@@ -1,11 +1,13 @@
 //! A problem compiled to tapes, and their evaluation over the stages.
 
 mod bounds;
+mod cost_to_go;
 mod lagrangian;
 mod lower;
 mod mixed;
 mod pattern;
 mod portable;
+pub mod smooth;
 mod stages;
 pub mod wraps;
 
@@ -23,6 +25,7 @@ use crate::qp::{Layout, Pattern};
 use lagrangian::{Lagrangian, Matrices, Outputs, to};
 use lower::{Entry, Lowered};
 use mixed::Mixed;
+use smooth::Smooth;
 use wraps::Wraps;
 
 /// The arrays that the tapes read.
@@ -34,6 +37,7 @@ pub mod source {
     pub const U_REF: usize = 4;
     /// Whether there is a previous control, and the share by which the first move is discounted.
     pub const HAS_PREV: usize = 5;
+    /// The entries of all parameters, and then what is supplied.
     pub const VALUES: usize = 6;
     pub const TABLES: usize = 7;
     /// The share of the curvature of the dynamics and the rows in the Hessian, and the width over
@@ -93,6 +97,9 @@ pub struct Program {
     pub penalties: Arc<Tape>,
     /// Writes the hard limits of the first control.
     bounds: Arc<Tape>,
+    /// What a Riccati weight is made from.
+    lqr: Option<Arc<Smooth>>,
+    /// By `theta`, then by what is supplied.
     pub by_theta: Mixed,
     /// By the rows of `x_ref`, then those of `u_ref`.
     pub by_reference: Mixed,
@@ -126,14 +133,14 @@ impl Program {
 
     fn build(problem: Problem, smoothed: bool) -> Result<Self> {
         problem.validate()?;
-        let (nx, nu) = (problem.model.nx(), problem.model.nu());
+        let (nx, nu) = (problem.states(), problem.model.nu());
         let functions = problem.constraints.iter().map(|c| &c.g).chain([&problem.cost]);
         let has_rate = functions.flat_map(|f| &f.nodes).any(|n| matches!(n, Node::UPrev(_)));
         let states = if has_rate { nx + nu } else { nx };
         let l = Layout { horizon: problem.horizon, nx: states, nu, rows: problem.rows().count() };
         ensure_memory(l, 0)?;
 
-        Lowered::new(&problem, l).check_continuous()?;
+        Lowered::new(&problem, l).check_model()?;
         let mut lowered = Lowered::new(&problem, l);
         let penalties = lowered.penalties()?;
         lowered.graph.smoothing = smoothed.then(|| lowered.graph.input(source::CURVATURE, 1));
@@ -145,12 +152,13 @@ impl Program {
         let both = [Lagrangian::new(g, l, running)?, Lagrangian::new(g, l, last)?];
 
         // These come first, since each of their walks takes as long as the graph is.
-        let tunable = problem.parameters.iter().filter(|p| p.tune).map(|p| p.value.len()).sum();
+        let (tunable, entries) = (problem.tunable(), problem.offsets()[problem.parameters.len()]);
         let tuned =
             |table: &[Entry]| table.iter().any(|e| matches!(e, Entry::Value(j) if *j < tunable));
         let staged =
             (0..tables.len()).filter(|&k| tuned(&tables[k])).map(|k| to(source::TABLES, k));
-        let theta: Vec<Port> = (0..tunable).map(|j| to(source::VALUES, j)).chain(staged).collect();
+        let varied = (0..tunable).chain(entries..entries + problem.supplied());
+        let theta: Vec<Port> = varied.map(|j| to(source::VALUES, j)).chain(staged).collect();
         let width = problem.references();
         let references: Vec<Port> = (0..width)
             .map(|i| to(source::X_REF, i))
@@ -158,7 +166,8 @@ impl Program {
             .collect();
         let by_theta =
             Mixed::new(g, l, (&both, &penalties), &theta, |input, t| match input.array {
-                source::VALUES => Some(input.offset),
+                source::VALUES if input.offset < tunable => Some(input.offset),
+                source::VALUES => Some(tunable + input.offset - entries),
                 _ => match tables[input.offset][t.min(tables[input.offset].len() - 1)] {
                     Entry::Value(j) if j < tunable => Some(j),
                     _ => None,
@@ -249,6 +258,7 @@ impl Program {
             }),
             penalties: Tape::compile(g, &penalty_outputs).into(),
             bounds: Tape::compile(g, &bounds).into(),
+            lqr: cost_to_go::compile(&problem)?,
             by_theta,
             by_reference,
             problem,

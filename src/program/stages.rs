@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use super::Program;
+use super::cost_to_go::CostToGo;
 use super::lower::Entry;
 use super::mixed::{Mixed, MixedTerms};
+use super::smooth::Call;
 use super::{Tapes, source};
 use crate::error::{Result, ensure};
 use crate::expr::Evaluator;
-use crate::linalg::flat_mut;
+use crate::linalg::{axpy, flat_mut};
 use crate::qp::{Layout, Point, Qp};
 
 /// All that the tapes read besides the point.
@@ -16,7 +18,12 @@ struct Inputs {
     x_ref: Vec<f64>,
     u_ref: Vec<f64>,
     has_prev: Vec<[f64; 2]>,
+    /// The entries of all parameters, and from `supplied` on what is supplied.
     values: Vec<f64>,
+    supplied: usize,
+    /// Whether the entries have been set and found valid.
+    has_values: bool,
+    cost_to_go: Option<Arc<CostToGo>>,
     tables: Vec<f64>,
     curvature: [f64; 2],
 }
@@ -50,6 +57,7 @@ pub struct Stages {
     matrices: [Evaluator; 2],
     penalties: Evaluator,
     edges: Evaluator,
+    lqr: Option<Call>,
     /// The first control's bounds, and a `z` for them.
     bounds: (Evaluator, Vec<f64>, Vec<f64>),
     /// Whether the matrices of a linear-quadratic problem are up to date.
@@ -103,11 +111,15 @@ impl Stages {
     /// The evaluators, and the QP that they fill.
     pub fn new(program: &Arc<Program>) -> (Self, Qp) {
         let l = program.layout;
+        let supplied = program.problem.offsets()[program.problem.parameters.len()];
         let inputs = Inputs {
             x_ref: vec![0.0; l.stages() * program.problem.references()],
             u_ref: vec![0.0; l.stages() * l.nu],
             has_prev: vec![[1.0, 0.0]; l.stages()],
-            values: Vec::new(),
+            values: [vec![0.0; supplied + program.problem.supplied()], vec![1.0]].concat(),
+            supplied,
+            has_values: false,
+            cost_to_go: None,
             tables: vec![0.0; l.stages() * program.tables.len()],
             curvature: [1.0; 2],
         };
@@ -118,6 +130,7 @@ impl Stages {
             matrices: evaluators(&program.matrices, l.horizon),
             penalties: Evaluator::new(&program.penalties, 0..l.stages()),
             edges: Evaluator::new(&program.edges, 1..l.horizon.max(2)),
+            lqr: program.lqr.as_ref().map(Call::new),
             bounds: (Evaluator::new(&program.bounds, 0..1), vec![0.0; 4 * l.nu], vec![0.0; l.pz()]),
             matrices_current: false,
             rates_cleared: false,
@@ -134,11 +147,19 @@ impl Stages {
     /// Sets the entries of all parameters, and with them the QP's penalties.
     pub fn set_values(&mut self, values: &[f64], qp: &mut Qp, point: &Point) -> Result<()> {
         let (program, l) = (&*self.program, self.program.layout);
-        if !values.is_empty() && self.inputs.values == values {
+        if self.inputs.has_values && self.values() == values {
             return Ok(());
         }
-        self.matrices_current = false;
-        values.clone_into(&mut self.inputs.values);
+        (self.matrices_current, self.inputs.has_values) = (false, false);
+        self.inputs.values[..values.len()].copy_from_slice(values);
+        if let Some(lqr) = &mut self.lqr {
+            let last = self.inputs.cost_to_go.as_ref();
+            let weight = CostToGo::solve(&program.problem, lqr, values, last)?;
+            let slots =
+                &mut self.inputs.values[values.len() + program.problem.disturbances().len()..];
+            slots.iter_mut().zip(weight.entries()).for_each(|(slot, entry)| *slot = entry);
+            self.inputs.cost_to_go = Some(weight);
+        }
         for (k, table) in program.tables.iter().enumerate() {
             for t in 0..l.stages() {
                 self.inputs.tables[t * program.tables.len() + k] =
@@ -153,16 +174,44 @@ impl Stages {
         for &r in &program.soft_rows {
             let mut penalties = qp.penalty[r..].iter().step_by(l.rows).flatten();
             let wrong = penalties.find(|p| !(p.is_finite() && **p >= 0.0));
-            if wrong.is_some() {
-                self.inputs.values.clear();
-            }
             ensure!(
                 wrong.is_none(),
                 "the penalty of {} must be finite and not negative",
                 program.row_name(r)
             );
         }
+        self.inputs.has_values = true;
         Ok(())
+    }
+
+    /// The entries of all parameters.
+    pub fn values(&self) -> &[f64] {
+        &self.inputs.values[..self.inputs.supplied]
+    }
+
+    /// Sets the estimates that plans reckon with. Those that are left out are zero.
+    pub fn set_disturbances(&mut self, estimates: &[f64]) {
+        let count = self.program.problem.disturbances().len();
+        for (k, slot) in self.inputs.values[self.inputs.supplied..][..count].iter_mut().enumerate()
+        {
+            let estimate = estimates.get(k).copied().unwrap_or(0.0);
+            self.matrices_current &= std::mem::replace(slot, estimate) == estimate;
+        }
+    }
+
+    /// Takes derivatives by `theta` and by what is supplied, and adds to the first what passes
+    /// through a Riccati weight. Returns whether that has a derivative.
+    pub fn chain_cost_to_go(&self, slopes: &mut [f64]) -> bool {
+        let program = &*self.program;
+        let Some((weight, lqr)) = self.inputs.cost_to_go.as_ref().zip(program.lqr.as_ref()) else {
+            return true;
+        };
+        let Some(by_theta) = weight.slopes(&program.problem, lqr) else { return false };
+        let (theta, supplied) = slopes.split_at_mut(program.tunable);
+        for (entry, &slope) in supplied[program.problem.disturbances().len()..].iter().enumerate() {
+            axpy(theta, slope, by_theta.row(entry));
+        }
+        true
     }
 
     /// Takes over all that the tapes read from the stages of a twin.
@@ -173,12 +222,14 @@ impl Stages {
         to.has_prev.clone_from(&from.has_prev);
         to.values.clone_from(&from.values);
         to.tables.clone_from(&from.tables);
+        to.cost_to_go.clone_from(&from.cost_to_go);
+        to.has_values = from.has_values;
     }
 
     /// Moves a first control within its hard rates of any `previous` one, and then into its hard bounds.
     pub fn clip_control(&mut self, u: &mut [f64], previous: Option<&[f64]>) {
         let ((evaluator, bounds, z), inputs) = (&mut self.bounds, &self.inputs);
-        let memory = &mut z[self.program.problem.model.nx()..self.program.layout.nx];
+        let memory = &mut z[self.program.problem.states()..self.program.layout.nx];
         memory.iter_mut().zip(previous.unwrap_or_default()).for_each(|(to, from)| *to = *from);
         let mut sources = [(&z[..], 0); source::TABLES + 1];
         sources[source::X_REF].0 = &inputs.x_ref;
@@ -213,7 +264,7 @@ impl Stages {
     }
 
     pub fn set_has_prev(&mut self, has_prev: bool) {
-        let reads_prev = self.program.layout.nx > self.program.problem.model.nx();
+        let reads_prev = self.program.layout.nx > self.program.problem.states();
         let flag = f64::from(has_prev || !reads_prev);
         self.matrices_current &= std::mem::replace(&mut self.inputs.has_prev[0][0], flag) == flag;
     }
@@ -224,6 +275,7 @@ impl Stages {
         let discount = 1.0 - 1.0 / steps;
         self.matrices_current &=
             std::mem::replace(&mut self.inputs.has_prev[0][1], discount) == discount;
+        self.inputs.values[self.inputs.supplied + self.program.problem.supplied()] = steps;
     }
 
     /// The rows, as `stage · rows + row`, that do not hold in this solve. They read `−1 ≤ 0`.

@@ -41,6 +41,10 @@ pub struct Sensitivity {
     pub du0_dx0: Vec<f64>,
     /// `nu × P`
     pub du0_dtheta: Vec<f64>,
+    /// A row for each control.
+    pub du0_ddisturbances: Vec<f64>,
+    /// One control's derivatives by `theta` and by what is supplied.
+    slopes: Vec<f64>,
     /// Whether a row is weakly active, so that the derivative is one-sided.
     pub one_sided: bool,
 }
@@ -89,6 +93,8 @@ impl Sensitivity {
                 .any(|tape| tape.reads(source::ADJOINT_LAM) || tape.reads(source::ADJOINT_NU)),
             du0_dx0: vec![0.0; l.nu * l.nx],
             du0_dtheta: vec![0.0; l.nu * program.tunable],
+            du0_ddisturbances: vec![0.0; l.nu * program.problem.disturbances().len()],
+            slopes: vec![0.0; program.tunable + program.problem.supplied()],
             one_sided: false,
         }
     }
@@ -119,16 +125,21 @@ impl Sensitivity {
         }
         self.one_sided |= ws.solver.rows_yielded;
         let (nx, count) = (ws.qp.layout.nx, ws.stages.program.tunable);
+        let nd = ws.stages.program.problem.disturbances().len();
         for (j, a) in self.adjoints.iter().enumerate() {
             self.du0_dx0[j * nx..][..nx].copy_from_slice(&flat(&a.lam)[..nx]);
-            let (adjoint, out) =
-                ((a, excess(ws, a, &mut self.excess)), &mut self.du0_dtheta[j * count..][..count]);
+            let (adjoint, out) = ((a, excess(ws, a, &mut self.excess)), &mut self.slopes);
             ws.stages.mixed(
                 &ws.iterate.point,
                 adjoint,
                 (&ws.stages.program.by_theta, &mut self.by_theta),
                 out,
             );
+            if !ws.stages.chain_cost_to_go(out) {
+                return false;
+            }
+            self.du0_dtheta[j * count..][..count].copy_from_slice(&out[..count]);
+            self.du0_ddisturbances[j * nd..][..nd].copy_from_slice(&out[count..][..nd]);
         }
         all_finite(&self.du0_dx0) && all_finite(&self.du0_dtheta)
     }
@@ -146,7 +157,8 @@ impl Sensitivity {
         );
     }
 
-    /// Pulls the `cotangent` of the plan back to the inputs, if the derivative exists.
+    /// Pulls the `cotangent` of the plan back to the inputs, if the derivative exists. Its `x0` has
+    /// the actuators' states too.
     pub fn pull_back(
         &mut self,
         ws: &mut Workspace,
@@ -159,17 +171,18 @@ impl Sensitivity {
             return None;
         }
         let (program, l) = (&*ws.stages.program, ws.qp.layout);
-        let nx = program.problem.model.nx();
+        let nx = program.problem.states();
         let mut out = Pullback {
             x0: flat(&a.lam)[..nx].to_vec(),
             u_prev: (0..l.nu).map(|j| if l.nx > nx { flat(&a.lam)[nx + j] } else { 0.0 }).collect(),
             one_sided: self.one_sided || ws.solver.rows_yielded,
-            theta: vec![0.0; program.tunable],
+            theta: self.slopes.clone(),
             x_ref: vec![0.0; l.stages() * program.problem.references() + l.horizon * l.nu],
             u_ref: Vec::new(),
         };
         let (point, adjoint) = (&ws.iterate.point, (&*a, excess(ws, a, &mut self.excess)));
         ws.stages.mixed(point, adjoint, (&program.by_theta, &mut self.by_theta), &mut out.theta);
+        ws.stages.chain_cost_to_go(&mut out.theta).then(|| out.theta.truncate(program.tunable))?;
         let memory = &mut MixedTerms::new(&program.by_reference, l.horizon);
         ws.stages.mixed(point, adjoint, (&program.by_reference, memory), &mut out.x_ref);
         out.u_ref = out.x_ref.split_off(l.stages() * program.problem.references());

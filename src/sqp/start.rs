@@ -83,10 +83,11 @@ impl Workspace {
     pub fn start_from(&mut self, [x, u]: Guess) {
         self.start_cold(false);
         let (l, nx) = (self.qp.layout, self.stages.program.problem.model.nx());
-        let z = flat_mut(&mut self.iterate.point.z);
+        let (z, states) =
+            (flat_mut(&mut self.iterate.point.z), self.stages.program.problem.states());
         for (t, u) in u.into_iter().flat_map(|u| u.chunks(l.nu)).enumerate() {
             z[t * l.pz() + l.px()..][..l.nu].copy_from_slice(u);
-            z[(t + 1) * l.pz()..][nx..l.nx].copy_from_slice(&u[..l.nx - nx]);
+            z[(t + 1) * l.pz()..][states..l.nx].copy_from_slice(&u[..l.nx - states]);
         }
         for (t, x) in x.into_iter().flat_map(|x| x.chunks(nx)).enumerate().skip(1) {
             z[t * l.pz()..][..nx].copy_from_slice(x);
