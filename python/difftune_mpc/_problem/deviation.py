@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import check
+from .._support import Wraps, check
 from .._tracing import symbols
 
 
@@ -26,15 +26,19 @@ def _quaternions(chosen: Any, names: Sequence[str]) -> list[list[int]]:
     return groups
 
 
-def state_error(names: Sequence[str], angles: Any, quaternions: Any) -> Any:
-    x, x_ref = symbols("x", len(names)), symbols("x_ref", len(names))
-    error = x - x_ref
+def declared_wraps(names: Sequence[str], angles: Any, quaternions: Any) -> Wraps:
     wrapped, groups = check.indices("angles", angles, names), _quaternions(quaternions, names)
     claimed = [*wrapped, *(i for group in groups for i in group)]
     if len(set(claimed)) < len(claimed):
         raise ValueError("a state is in more than one of angles and quaternions")
+    return Wraps(tuple(wrapped), tuple(map(tuple, groups)))
+
+
+def state_error(names: Sequence[str], angles: Any, quaternions: Any) -> Any:
+    x, x_ref = symbols("x", len(names)), symbols("x_ref", len(names))
+    error, (wrapped, groups) = x - x_ref, declared_wraps(names, angles, quaternions)
     for i in wrapped:
         error[i] -= 2 * np.pi * np.floor(error[i] / (2 * np.pi) + 0.5)
-    for group in groups:
+    for group in map(list, groups):
         error[group] = np.where(x[group] @ x_ref[group] < 0, -1.0, 1.0) * x[group] - x_ref[group]
     return error

@@ -8,16 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._core import LIMITS
-from .._tracing import Expr, Scalar, declared, ordered, substitute, symbolic, symbols
+from .._tracing import Expr, Scalar, declared, ordered, replaced, symbolic, symbols
 from .implicit import radau
 from .parameter import along_stages
 
 # A matrix with parameters may grow by this factor before its exponential loses accuracy.
 _HEADROOM = 64
-
-
-def _at(function: Any, x: Any) -> Any:
-    return symbolic(substitute(function, lambda node: x[node.data] if node.op == "x" else node))
 
 
 def _check_size(function: Any, evaluations: int) -> None:
@@ -32,7 +28,7 @@ def repeat(step: Any, count: int) -> Any:
     _check_size(step, count)
     x = step
     for _ in range(count - 1):
-        x = _at(step, x)
+        x = replaced(step, x=x)
     return x
 
 
@@ -48,9 +44,9 @@ def integrate(
     if integrator == "euler":
         return repeat(x + h * function, substeps)
     _check_size(function, 4 * substeps)
-    k2 = _at(function, x + h / 2 * function)
-    k3 = _at(function, x + h / 2 * k2)
-    k4 = _at(function, x + h * k3)
+    k2 = replaced(function, x=x + h / 2 * function)
+    k3 = replaced(function, x=x + h / 2 * k2)
+    k4 = replaced(function, x=x + h * k3)
     return repeat(x + h / 6 * (function + k4 + 2 * (k2 + k3)), substeps)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._core import LIMITS, Dynamics
-from .._tracing import Expr, Scalar, closed, flatten, freeze, substitute, symbolic, symbols
+from .._tracing import Expr, Scalar, closed, flatten, freeze, replaced, symbolic, symbols
 
 _ROOT = np.sqrt(6)
 _TABLEAU = np.array(
@@ -21,10 +21,6 @@ _TABLEAU = np.array(
         [(16 - _ROOT) / 36, (16 + _ROOT) / 36, 1 / 9],
     ]
 )
-
-
-def _with(function: Any, **given: Any) -> Any:
-    return symbolic(substitute(function, lambda n: given[n.op][n.data] if n.op in given else n))
 
 
 def radau(residual: Any, h: Scalar, nx: int) -> Any:
@@ -37,7 +33,7 @@ def radau(residual: Any, h: Scalar, nx: int) -> Any:
     states = x + _TABLEAU @ points[:, :nx]
     equations = np.concatenate(
         [
-            _with(residual, x=state, unknown=[*(point[:nx] / h), *point[nx:]])
+            replaced(residual, x=state, unknown=[*(point[:nx] / h), *point[nx:]])
             for state, point in zip(states, points, strict=True)
         ]
     )
@@ -47,7 +43,7 @@ def radau(residual: Any, h: Scalar, nx: int) -> Any:
     found, inverse = results[:n], results[n:].reshape(n, n)
     # No derivative passes through the root. These two steps carry the first and the second.
     for _ in range(2):
-        found = found - inverse @ _with(equations, unknown=found)
+        found = found - inverse @ replaced(equations, unknown=found)
     return x + _TABLEAU[-1] @ found.reshape(3, -1)[:, :nx]
 
 
@@ -55,7 +51,7 @@ def of_index_one(residual: Any, nx: int, nu: int) -> Any:
     """The residual, with `z` counted from a value at which it determines `ẋ` and `z`."""
     n = len(residual)
     unknown, inputs = symbols("x", n), symbols("u", nx + nu)
-    swapped = _with(freeze(residual), unknown=unknown, x=inputs, u=inputs[nx:])
+    swapped = replaced(freeze(residual), unknown=unknown, x=inputs, u=inputs[nx:])
     function = Dynamics(json.dumps(flatten("the model", swapped, {})), (n, nx + nu, 0))
     irregular, null = 0.6 + 0.4 * np.sin(1 + 2.4 * np.arange(nx + nu)), None
     for start in (0.0, 1.0, -1.0):
@@ -68,7 +64,7 @@ def of_index_one(residual: Any, nx: int, nu: int) -> Any:
                 jacobian = jacobian / np.abs(jacobian).max(axis, keepdims=True).clip(1e-300)
             _, singular, directions = np.linalg.svd(jacobian)
             if singular[-1] > 1e-12:
-                return _with(residual, unknown=symbols("unknown", n) + guess)
+                return replaced(residual, unknown=symbols("unknown", n) + guess)
             null = np.abs(directions[-1]).argmax()
     if null is None:
         return residual

@@ -4,7 +4,17 @@ from .array import SymArray, symbolic, symbols
 from .call import trace
 from .casadi import from_casadi
 from .elementwise import is_condition
-from .graph import closed, declared, flatten, freeze, leaves, ordered, substitute, unflatten
+from .graph import (
+    closed,
+    declared,
+    flatten,
+    freeze,
+    leaves,
+    ordered,
+    replaced,
+    substitute,
+    unflatten,
+)
 from .lookup import Lookup
 from .scalar import Expr, Scalar, Symbolic, apply, stagewise
 
@@ -23,6 +33,7 @@ __all__ = [
     "is_condition",
     "leaves",
     "ordered",
+    "replaced",
     "stagewise",
     "substitute",
     "symbolic",

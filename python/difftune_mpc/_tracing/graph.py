@@ -66,6 +66,16 @@ def substitute(
     return [new.get(id(e), e) for e in outputs]
 
 
+def replaced(function: Iterable[Scalar], **given: Any) -> Any:
+    """With the first symbols of each of these kinds replaced by the given entries."""
+
+    def leaf(node: Expr) -> Scalar:
+        known = node.op in given and node.data < len(given[node.op])
+        return given[node.op][node.data] if known else node
+
+    return symbolic(substitute(function, leaf))
+
+
 def closed(outputs: Iterable[Scalar]) -> tuple[Expr, list[Expr]]:
     """Equations in the symbols "unknown" as a system, and all else that they read."""
     outputs, arguments, new = list(outputs), list[Expr](), dict[int, Scalar]()
