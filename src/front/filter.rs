@@ -1,0 +1,328 @@
+//! The extended Kalman filter on `z = [x; d]`, with the derivatives of its estimate and its gain.
+//!
+//! Each signal counts in units of its noise. With `e` the innovation and `P` the prior's covariance:
+//!
+//! ```text
+//! λ  = (C P Cᵀ + I)⁻¹ e        K = P Cᵀ (C P Cᵀ + I)⁻¹        M = I − K C
+//! z' = z + K e                 P' = M P Mᵀ + K Kᵀ
+//! z⁺ = f(z', v)                P⁺ = (A M) P (A M)ᵀ + (A K)(A K)ᵀ + Q
+//!
+//! dz' = dz + K (de − dC K e) + M dP Cᵀ λ + P' dCᵀ λ
+//! dP⁺ = (A M) dP (A M)ᵀ + E P' Aᵀ + (E P' Aᵀ)ᵀ + dQ              E = dA − A K dC
+//! ```
+//!
+//! `P⁺` is a sum of squares, of which one triangle is computed, so it stays symmetric and positive.
+
+use std::sync::Arc;
+
+use super::Timing;
+use super::noise::{Noise, Start};
+use crate::error::Result;
+use crate::linalg::{Matrix, Onto, Strided, axpy, dot, flat, flat_mut, product, vectors};
+use crate::problem::{Estimator, Place, Problem};
+use crate::program::smooth::{Call, Columns, Duals, Smooth};
+use crate::program::wraps::turns;
+
+/// A reading is set aside if its innovation is so many times what is usual. Each that is makes
+/// that much more usual, so a true jump is soon believed.
+const WILD: f64 = 30.0;
+/// What is usual is the expected size, or a past innovation that has faded by this in each reading.
+const FADING: f64 = 0.95;
+/// After so many wild readings of a signal in a row, it is the estimate that is wrong.
+const STRIKES: u8 = 4;
+/// The factor on the states' first covariance, if they are only guessed.
+const GUESSED: f64 = 1e4;
+
+/// What a reading did, for the next prediction.
+struct Correction {
+    keep: Matrix,
+    gain: Matrix,
+    covariance: Matrix,
+    /// `dC`, if the sensors are not linear.
+    bends: Option<Duals>,
+}
+
+pub struct Filter {
+    columns: Columns,
+    step: Call,
+    measure: Call,
+    start: Start,
+    pub noise: Noise,
+    /// The covariance of a step, and the factors that it is for.
+    process: (Duals, Vec<f64>),
+    pub estimate: Duals,
+    /// The prior's covariance, row by row, and scratch for its product.
+    covariance: Duals,
+    scratch: Duals,
+    correction: Option<Correction>,
+    /// For each signal: the size of its recent innovations, and its wild readings in a row.
+    usual: Vec<f64>,
+    strikes: Vec<u8>,
+}
+
+/// Scales each quaternion among the rows to length one.
+fn normalise(rows: &mut Duals, quaternions: &[[usize; 4]]) {
+    for q in quaternions {
+        let mut along = vec![0.0; rows.columns()];
+        q.iter().for_each(|&i| axpy(&mut along, rows[(i, 0)], rows.row(i)));
+        let square = std::mem::take(&mut along[0]);
+        for &i in q {
+            let share = rows[(i, 0)] / square;
+            axpy(rows.row_mut(i), -share, &along);
+            rows.scale_row(i, square.sqrt().recip());
+        }
+    }
+}
+
+impl Filter {
+    /// At the start's state, which is `known` or else a guess.
+    pub fn new(
+        (problem, e): (&Problem, &Estimator),
+        (timing, measure): (&Timing, &Arc<Smooth>),
+        (start, known): (Start, bool),
+        values: &[f64],
+        columns: Columns,
+    ) -> Result<Self> {
+        let mut step = Call::with_bends(&timing.step, columns.count > 1)?;
+        let mut measure = Call::with_bends(measure, columns.count > 1)?;
+        let noise = Noise::new((problem, e), timing, [&mut step, &mut measure], &start, values);
+        let process = noise.covariance(e, values, columns);
+        let covariance = noise.first_covariance(&process, if known { 1.0 } else { GUESSED });
+        Ok(Self {
+            estimate: columns.constants(&[&start.x[..], &vec![0.0; e.disturbances.len()]].concat()),
+            process: (process, e.settings.iter().map(|&at| values[at]).collect()),
+            scratch: covariance.clone(),
+            correction: None,
+            usual: vec![if known { 0.0 } else { f64::INFINITY }; e.noise.len()],
+            strikes: vec![0; e.noise.len()],
+            columns,
+            step,
+            measure,
+            start,
+            noise,
+            covariance,
+        })
+    }
+
+    /// Goes on at another control period.
+    pub fn retime(
+        &mut self,
+        (problem, e): (&Problem, &Estimator),
+        timing: &Timing,
+        values: &[f64],
+    ) {
+        self.step = Call::new(&timing.step);
+        let calls = [&mut self.step, &mut self.measure];
+        self.noise = Noise::new((problem, e), timing, calls, &self.start, values);
+        self.process.1.clear();
+    }
+
+    pub fn is_finite(&self) -> bool {
+        let n = self.estimate.rows();
+        (0..n).all(|i| (self.estimate[(i, 0)] + self.covariance[(i * n + i, 0)]).is_finite())
+    }
+
+    /// Whether it had better start anew.
+    pub fn is_lost(&self) -> bool {
+        !self.is_finite() || self.strikes.iter().any(|&count| count >= STRIKES)
+    }
+
+    /// Keeps what a filter that was lost has learnt of the readings' size.
+    pub fn succeed(&mut self, lost: &Self) {
+        let sizes = lost.usual.iter().map(|&size| if size.is_finite() { size } else { 0.0 });
+        self.usual.iter_mut().zip(sizes).for_each(|(usual, size)| *usual = usual.max(size));
+    }
+
+    /// `y − h`, the short way round. It is NaN where there is no reading.
+    fn innovation(e: &Estimator, y: &Duals, expected: &Duals) -> Duals {
+        let mut y = y.clone();
+        for q in &e.quaternions {
+            let agreement: f64 =
+                q.iter().map(|&i| y[(i, 0)] * expected[(i, 0)]).filter(|v| v.is_finite()).sum();
+            q.iter().filter(|_| agreement < 0.0).for_each(|&i| y.scale_row(i, -1.0));
+        }
+        e.angles.iter().for_each(|&i| y[(i, 0)] += turns(y[(i, 0)], expected[(i, 0)]));
+        let mut error = y.plus(-1.0, expected);
+        e.noise.iter().enumerate().for_each(|(i, noise)| error.scale_row(i, 1.0 / noise));
+        error
+    }
+
+    /// Whether to use a reading of signal `i` with this innovation, and this variance of it.
+    fn believes(&mut self, i: usize, innovation: f64, variance: f64) -> bool {
+        if !innovation.is_finite() {
+            return false;
+        }
+        let (size, usual) = (innovation.abs(), self.usual[i]);
+        let limit = WILD * usual.max(variance.sqrt());
+        (self.usual[i], self.strikes[i]) = match size > limit {
+            true => (limit, self.strikes[i].saturating_add(1)),
+            false => (if usual.is_finite() { size.max(FADING * usual) } else { size }, 0),
+        };
+        size <= limit
+    }
+
+    /// Takes in the reading `y`, which the machine gave while it got `applied`.
+    pub fn correct(
+        &mut self,
+        (problem, e): (&Problem, &Estimator),
+        [y, applied]: [&Duals; 2],
+        values: &[f64],
+    ) {
+        let (n, ny, columns) = (self.estimate.rows(), y.rows(), self.columns);
+        let inputs = Duals::stacked(&[&self.estimate, applied]);
+        let mut error = Self::innovation(e, y, &self.measure.apply(&inputs, values, columns));
+        let mut c = self.measure.jacobian(0..n);
+        let mut bends =
+            self.measure.bends().next().map(|_| self.measure.jacobian_slopes(&inputs, columns));
+        let prior = Matrix::from_fn(n, n, |i, j| self.covariance[(i * n + j, 0)]);
+        (0..ny).for_each(|i| c.scale_row(i, 1.0 / e.noise[i]));
+        let spread = &c * &prior;
+        for i in 0..ny {
+            let variance = 1.0 + dot(spread.row(i), c.row(i));
+            let used = variance.is_finite() && self.believes(i, error[(i, 0)], variance);
+            for (rows, k) in bends.iter_mut().flat_map(|b| Some((b, i * n..(i + 1) * n))) {
+                k.for_each(|k| {
+                    if used {
+                        rows.scale_row(k, 1.0 / e.noise[i])
+                    } else {
+                        rows.row_mut(k).fill(0.0)
+                    }
+                });
+            }
+            if !used {
+                error.row_mut(i).fill(0.0);
+                c.row_mut(i).fill(0.0);
+            }
+        }
+        let across = &prior * &c.t();
+        let weights = (&c * &across).plus(1.0, &Matrix::identity(ny)).inverse();
+        let gain = &across * &weights;
+        let keep = Matrix::identity(n).plus(-1.0, &(&gain * &c));
+        let mut covariance = Matrix::default();
+        let mut estimate = (&gain * &error).plus(1.0, &self.estimate);
+        if columns.count > 1 {
+            covariance = keep.around(&prior).plus(1.0, &(&gain * &gain.t()));
+            let lambda = &weights * &error.block(0..ny, 0..1);
+            let (pull, mut moved) = ((&c.t() * &lambda).t(), Duals::zeros(n, columns.count));
+            let width = n * vectors(columns.count);
+            let (rows, to) = ((self.covariance.vectors(), width), (moved.vectors_mut(), width));
+            product([1, width, n], pull.strided(), rows, to, Onto::Zero);
+            let step = moved.column(0);
+            (0..n).for_each(|i| moved[(i, 0)] = 0.0);
+            estimate = estimate.plus(1.0, &(&keep * &moved));
+            if let Some(bends) = &bends {
+                let [mut along, mut back] = [ny, n].map(|rows| Duals::zeros(rows, columns.count));
+                for (i, j) in (0..ny).flat_map(|i| (0..n).map(move |j| (i, j))) {
+                    axpy(along.row_mut(i), step[j], bends.row(i * n + j));
+                    axpy(back.row_mut(j), lambda[(i, 0)], bends.row(i * n + j));
+                }
+                estimate = estimate.plus(-1.0, &(&gain * &along)).plus(1.0, &(&covariance * &back));
+            }
+        }
+        self.estimate = estimate;
+        normalise(&mut self.estimate, &e.attitudes);
+        self.keep_parameters_within_bounds((problem, e), values);
+        self.correction = Some(Correction { keep, gain, covariance, bends });
+    }
+
+    fn keep_parameters_within_bounds(
+        &mut self,
+        (problem, e): (&Problem, &Estimator),
+        values: &[f64],
+    ) {
+        for (disturbance, row) in e.disturbances.iter().zip(problem.model.nx()..) {
+            let Place::Parameter(p, i) = disturbance.on else { continue };
+            let (parameter, at) = (&problem.parameters[p], problem.offsets()[p] + i);
+            let value = values[at] + self.estimate[(row, 0)];
+            let passed = (parameter.lower[i].filter(|&low| value < low))
+                .or(parameter.upper[i].filter(|&high| value > high));
+            if let Some(bound) = passed {
+                self.estimate.row_mut(row).fill(0.0);
+                self.estimate[(row, 0)] = bound - values[at];
+                if parameter.tune && self.columns.by_theta {
+                    self.estimate[(row, 1 + at)] = -1.0;
+                }
+            }
+        }
+    }
+
+    /// Goes a step on from a correction, with the machine getting `applied`.
+    pub fn predict(&mut self, e: &Estimator, applied: &Duals, values: &[f64]) {
+        let Some(Correction { keep, gain, covariance, bends }) = self.correction.take() else {
+            return;
+        };
+        let (n, columns) = (self.estimate.rows(), self.columns);
+        let inputs = Duals::stacked(&[&self.estimate, applied]);
+        let next = self.step.apply(&inputs, values, columns);
+        let (nx, width) = (next.rows(), vectors(columns.count));
+        self.estimate.vectors_mut()[..nx * width].copy_from_slice(next.vectors());
+        if !e.settings.iter().map(|&at| &values[at]).eq(&self.process.1) {
+            let factors = e.settings.iter().map(|&at| values[at]).collect();
+            self.process = (self.noise.covariance(e, values, columns), factors);
+        }
+
+        let a = Matrix::stacked(&[&self.step.jacobian(0..n), &Matrix::identity(n).part(nx..n)]);
+        let (closed, gain, row) = (&a * &keep, &a * &gain, n * width);
+        let (p, half) = (&mut self.covariance, &mut self.scratch);
+        product(
+            [n, row, n],
+            closed.strided(),
+            (p.vectors(), row),
+            (half.vectors_mut(), row),
+            Onto::Zero,
+        );
+        for i in 0..n {
+            let to = (&mut p.vectors_mut()[i * row..], width);
+            let process = Onto::Other(&self.process.0.vectors()[i * row..], width);
+            product(
+                [i + 1, width, n],
+                closed.strided(),
+                (&half.vectors()[i * row..], width),
+                to,
+                process,
+            );
+        }
+        // The rows of `E P' Aᵀ` that are not zero.
+        let mut bent = 0;
+        if columns.count > 1 && (bends.is_some() || self.step.bends().next().is_some()) {
+            let mut change = self.step.jacobian_slopes(&inputs, columns);
+            if let Some(bends) = &bends {
+                change = Duals::stacked(&[&change, &Duals::zeros((n - nx) * n, columns.count)]);
+                let (against, to) = (gain.clone().times(-1.0), (change.vectors_mut(), row));
+                product(
+                    [n, row, gain.columns()],
+                    against.strided(),
+                    (bends.vectors(), row),
+                    to,
+                    Onto::Itself,
+                );
+            }
+            let carried = &a * &covariance;
+            let carried: Strided = carried.strided();
+            bent = change.rows() / n;
+            for i in 0..bent {
+                let (from, to) = (&change.vectors()[i * row..], &mut half.vectors_mut()[i * row..]);
+                product([n, width, n], carried, (from, width), (to, width), Onto::Zero);
+            }
+        }
+        let (p, half, width) = (flat_mut(p.vectors_mut()), flat(half.vectors()), 4 * width);
+        for (i, j) in (0..n).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+            let [lower, upper] = [i * n + j, j * n + i].map(|entry| entry * width);
+            p[lower] += dot(gain.row(i), gain.row(j));
+            for (_, at) in [(i, lower), (j, upper)].into_iter().filter(|(k, _)| *k < bent) {
+                axpy(&mut p[lower..][..width], 1.0, &half[at..]);
+            }
+            p.copy_within(lower..lower + width, upper);
+        }
+    }
+
+    /// The covariance of the estimate before its last reading.
+    pub fn prior(&self) -> Vec<f64> {
+        self.covariance.column(0)
+    }
+
+    /// That which a step adds to it.
+    pub fn process(&self) -> Vec<f64> {
+        self.process.0.column(0)
+    }
+}
