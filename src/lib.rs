@@ -4,7 +4,7 @@
 //! [`Solution`] or a whole [`rollout`]. `examples/unicycle.rs` does both.
 //!
 //! Each module knows only those before it: `linalg`, `expr`, `qp`, `problem`, `program`,
-//! `sqp`, `sensitivity`, `controller`, `closed_loop`, `python`.
+//! `sqp`, `sensitivity`, `front`, `controller`, `closed_loop`, `python`.
 
 #![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
 #![deny(unsafe_code)]
@@ -17,6 +17,7 @@ mod closed_loop;
 mod controller;
 mod error;
 mod expr;
+mod front;
 mod interrupt;
 mod limits;
 mod linalg;

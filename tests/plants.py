@@ -36,3 +36,18 @@ class KillsItsWorkerOnce(Unicycle):
         except FileExistsError:
             return super().step(u)
         os._exit(1)
+
+
+def cart(dt=0.1):
+    names = {"state_names": ["p", "v"], "control_names": ["force"]}
+    return dm.Model.linear([[0, 1], [0, -0.4]], [[0], [1]], dt, continuous=True, **names)
+
+
+def pendulum(tuned=False):
+    mass = dm.Parameter("mass", 1.0, (0.2, 5), tune=tuned)
+
+    def rhs(x, u):
+        return [x[1], u[0] / mass - 4 * np.sin(x[0]) - 0.3 * x[1]]
+
+    names = {"state_names": ["angle", "speed"], "control_names": ["torque"]}
+    return dm.Model.continuous(rhs, 2, 1, 0.05, **names)

@@ -123,3 +123,18 @@ def test_a_checkpoint_knows_its_wind(tmp_path):
     assert tune(1) == tune(1)
     with pytest.raises(ValueError, match="differs in its wind"):
         tune(15)
+
+
+def test_both_adapters_feed_an_estimator_only_its_signals():
+    model, vehicle = dm.rotorpy.model("hummingbird"), "hummingbird"
+    measured = [name for name in model.state_names if name[0] != "v"]
+    estimator = dm.Estimator(measured, 0.002, offset_free=["px", "py", "pz"])
+    cost, limits = dm.TrackingCost([20] * 3 + [1] * 10, 1), dm.rotorpy.thrust_bounds(vehicle)
+    mpc = dm.DiffMPC(model, 10, cost, limits, lag=0.005, estimator=estimator)
+    pilot = dm.rotorpy.Controller(mpc, vehicle, CIRCLE)
+    flown = fly(pilot, 3)
+    assert not pilot.failures
+    assert np.abs(flown["state"]["x"] - flown["flat"]["x"])[-50:].max() < 0.15
+    flight = dm.rotorpy.task(vehicle, CIRCLE, 2, dt=0.01)
+    run = dm.rollout(mpc, flight, plant=dm.rotorpy.Plant(vehicle, 0.01))
+    assert np.abs(run.estimate - run.x)[-50:, 3:6].max() < 0.1

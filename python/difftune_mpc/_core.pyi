@@ -8,13 +8,23 @@ from numpy.typing import ArrayLike, NDArray
 
 from ._closed_loop import SampledTask, Source, Term
 from ._controller import BatchSolution, Jacobian, Pullback
-from ._problem import AnyConstraint, Cost, Description, Model, QuadraticCost, TrackingCost
+from ._problem import (
+    AnyConstraint,
+    Cost,
+    Description,
+    Estimator,
+    Model,
+    QuadraticCost,
+    TrackingCost,
+)
 from ._support import Array, PathLike
 
 __all__ = [
     "LIMITS",
+    "Actuators",
     "DiffMPC",
     "Dynamics",
+    "Follow",
     "Loss",
     "Runner",
     "Solution",
@@ -23,6 +33,7 @@ __all__ = [
     "run",
     "solve_many",
     "vjp_many",
+    "wraps",
 ]
 
 __version__: str
@@ -41,6 +52,10 @@ class DiffMPC:
         tolerance: float = 1e-8,
         max_iterations: int = 500,
         qp_solver: str = "riccati",
+        *,
+        lag: ArrayLike | Mapping[str, float] = 0,
+        delay: ArrayLike | Mapping[str, float] = 0,
+        estimator: Estimator | None = None,
     ) -> DiffMPC: ...
     def solve(
         self,
@@ -102,7 +117,7 @@ class DiffMPC:
     def _description(self) -> Description: ...
     @property
     def _wraps(self) -> tuple[list[int], list[list[int]]]: ...
-    def _at_period(self, period: float) -> DiffMPC: ...
+    def _at_period(self, period: float, step: str | None) -> DiffMPC: ...
     def _to_json(self) -> bytes: ...
     @staticmethod
     def _from_json(text: bytes) -> DiffMPC: ...
@@ -149,7 +164,6 @@ class Solution:
 class Runner:
     """A controller with memory, for your own loop. It never raises for a solve."""
 
-    _dt: float | None
     def __new__(
         cls,
         mpc: DiffMPC,
@@ -167,9 +181,20 @@ class Runner:
         *,
         y_ref: ArrayLike | None = None,
     ) -> Array:
-        """The control for the measured state `x`: finite, and within the hard bounds."""
-    def reset(self, u_prev: ArrayLike | None = None) -> None:
-        """Forget all steps."""
+        """The control for the state `x`, or an estimator's signals. It keeps the hard bounds."""
+    def reset(self, u_prev: ArrayLike | None = None, *, x0: ArrayLike | None = None) -> None:
+        """Forget all steps. An estimator starts at `x0`, or else from the first reading."""
+    @property
+    def estimate(self) -> Array | None:
+        """The state as the estimator had it at the last step."""
+    @property
+    def disturbances(self) -> dict[str, Any]:
+        """The estimated disturbances by name."""
+    @property
+    def _covariances(self) -> tuple[list[float], list[float]] | None: ...
+    @property
+    def _dt(self) -> float | None: ...
+    def _set_period(self, dt: float | None) -> None: ...
     @property
     def status(self) -> str | None:
         """How the last step ended: as a `Solution`'s status, or "time_limit"."""
@@ -183,9 +208,24 @@ class Runner:
 @final
 class Dynamics:
     def __new__(cls, function: str, sizes: tuple[int, int, int]) -> Dynamics: ...
-    def step(self, x: ArrayLike, u: ArrayLike) -> Array: ...
-    def jacobian(self, x: ArrayLike, u: ArrayLike) -> Array: ...
+    def step(self, x: ArrayLike, u: ArrayLike, p: Array | None = None) -> Array: ...
+    def jacobian(self, x: ArrayLike, u: ArrayLike, p: Array | None = None) -> Array: ...
     def linearise(self, rows: Array) -> list[Array]: ...
+
+@final
+class Follow:
+    def __new__(cls, function: str, nx: int, rows: int) -> Follow: ...
+
+@final
+class Actuators:
+    def __new__(
+        cls,
+        delay: Sequence[int],
+        blend: Sequence[float],
+        gain: Sequence[float],
+        start: Sequence[float],
+    ) -> Actuators: ...
+    def apply(self, steps: Array) -> Array: ...
 
 @final
 class Loss:
@@ -208,4 +248,5 @@ def solve_many(
 def vjp_many(
     solutions: Sequence[Solution], x: Array, u: Array, hessian: str, threads: int
 ) -> list[Any]: ...
+def wraps(step: str, sizes: tuple[int, int, int]) -> tuple[list[int], list[list[int]]]: ...
 def instruction_set() -> str: ...

@@ -28,7 +28,7 @@ from ._closed_loop import (
     is_trajectory,
     quadrotor_state,
 )
-from ._controller import check_last_step, set_period
+from ._controller import check_last_step, description_of, set_period
 from ._core import DiffMPC, Runner
 from ._problem import ControlBounds, Model, look_ahead
 from ._support import Array, SolveError, check
@@ -191,6 +191,7 @@ class Controller:
     """Stands in for `SE3Control` in a RotorPy `Environment`.
 
     Given the `trajectory`, it looks ahead along it; otherwise it extrapolates the flat outputs.
+    An `Estimator` gets only its own signals of the state.
     After a failed solve it warns, flies its last plan, and adds `(time, error)` to `failures`.
     """
 
@@ -233,12 +234,17 @@ class Controller:
         runner = self._runner
         if runner is None or runner.mpc is not self.mpc or t < self._updated_at:
             runner = self._runner = Runner(self.mpc)
+            self._thrusts = _hover(self._body)
         x, x_ref, hover = _from_rotorpy(state), self._preview(t, flat_output), _hover(self._body)
         # Of `q` and `−q`, take the reference that is nearer to the vehicle.
         x_ref[:, 6:10] *= np.where(x_ref[:, 6:10] @ x[6:10] < 0, -1, 1)[:, None]
         period, self._updated_at = t - self._updated_at, t
+        sensing = description_of(self.mpc).sensing
+        # Each new period is compiled, so rounding in RotorPy's clock must not make one.
+        period = float(f"{period:.6g}") if sensing else period
         set_period(runner, period if 0 < period < math.inf else None)
-        thrusts = runner.step(x, x_ref, hover)
+        reading = sensing.read(x, self._thrusts) if sensing and sensing.signals else x
+        thrusts = self._thrusts = runner.step(reading, x_ref, hover)
         try:
             check_last_step(runner)
         except SolveError as error:

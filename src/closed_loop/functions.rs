@@ -85,6 +85,22 @@ impl Dynamics {
     pub fn declared(Problem { model, parameters, .. }: &Problem) -> Result<Self> {
         Self::new(&model.step, [model.nx(), model.nu(), 0], parameters)
     }
+
+    /// The sensors of an estimator, on the controller's own model.
+    pub fn declared_sensors(problem: &Problem) -> Result<Option<Self>> {
+        let Some(estimator) = problem.estimator() else { return Ok(None) };
+        let (nx, nd, mut measure) =
+            (problem.model.nx(), problem.disturbances().len(), estimator.measure.clone());
+        for node in &mut measure.nodes {
+            match *node {
+                Node::X(i) if i >= nx + nd => *node = Node::U(i - nx - nd),
+                Node::X(i) if i >= nx => *node = Node::Const(0.0),
+                _ => {}
+            }
+        }
+        let sizes = [nx, problem.model.nu(), 0];
+        Self::with_outputs(&measure, problem.signals(), sizes, &problem.parameters).map(Some)
+    }
 }
 
 /// What one step of a closed loop costs, from its control and the state that follows.

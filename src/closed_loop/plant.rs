@@ -1,58 +1,15 @@
-//! The plant: a model behind its actuators, and what else may supply its states.
+//! The plant: a model between its actuators and its sensors, and what else may supply its states.
 //!
 //! ```text
-//! a_k     = (1 − blend) a_{k−1} + blend · u_{k−delay}
-//! x_{k+1} = f(x_k, gain · a_k, p_k) + process noise
+//! x_{k+1} = f(x_k, v_k, p_k) + process noise            v_k is what the actuators give
+//! y_{k+1} = h(x_{k+1}, v_k, p_k) + measurement noise
 //! ```
 
 use super::{Dynamics, Table};
 use crate::error::{Result, ensure};
 use crate::expr::Evaluator;
+use crate::front::{Actuation, Actuators};
 use crate::linalg::axpy;
-
-/// What stands between the controller and the model, with an entry for each control.
-#[derive(Clone, Copy)]
-pub struct Actuators<'a> {
-    /// The steps that a control waits.
-    pub delay: usize,
-    /// The share of the way to its control that an actuator covers in a step.
-    pub blend: &'a [f64],
-    pub gain: &'a [f64],
-}
-
-/// The memory of the actuators. They are linear, so the same serves for controls, with one number
-/// to a control, and for their sensitivities, with a row.
-pub struct Actuation<'a> {
-    actuators: Actuators<'a>,
-    queue: Vec<f64>,
-    /// Where the oldest control starts in the queue.
-    head: usize,
-    level: Vec<f64>,
-}
-
-impl<'a> Actuation<'a> {
-    pub fn new(actuators: Actuators<'a>, start: &[f64]) -> Self {
-        Self { actuators, queue: start.repeat(actuators.delay), head: 0, level: start.into() }
-    }
-
-    /// Turns the controls `u` of the next step into what the model gets.
-    #[inline(always)]
-    pub fn apply(&mut self, u: &mut [f64]) {
-        if !self.queue.is_empty() {
-            u.swap_with_slice(&mut self.queue[self.head..][..u.len()]);
-            self.head = (self.head + u.len()) % self.queue.len();
-        }
-        let Actuators { blend, gain, .. } = self.actuators;
-        let width = (u.len() / gain.len()).max(1);
-        let rows = u.chunks_exact_mut(width).zip(self.level.chunks_exact_mut(width));
-        for ((u, level), (&blend, &gain)) in rows.zip(blend.iter().zip(gain)) {
-            for (u, level) in u.iter_mut().zip(level) {
-                *level = (1.0 - blend) * *level + blend * *u;
-                *u = gain * *level;
-            }
-        }
-    }
-}
 
 /// A native plant. The controller's states are the first of its model's.
 #[derive(Clone, Copy)]
@@ -60,6 +17,10 @@ pub struct Plant<'a> {
     /// The model over one control period.
     pub dynamics: &'a Dynamics,
     pub actuators: Actuators<'a>,
+    /// Gives an estimator's signals. Without it, the controller reads its states.
+    pub sensors: Option<&'a Dynamics>,
+    /// For each signal, the steps from one reading to the next. None mean every step.
+    pub periods: &'a [f64],
     /// The start of the states that the controller lacks.
     pub hidden: &'a [f64],
     /// The start of the queue and the actuators.
@@ -74,11 +35,13 @@ pub struct Plant<'a> {
 }
 
 impl<'a> Plant<'a> {
-    /// The model with nothing around it. `ones` has an entry for each control.
-    pub fn bare(dynamics: &'a Dynamics, ones: &'a [f64]) -> Self {
+    /// The model with nothing around it. `zeros` and `ones` have an entry for each control.
+    pub fn bare(dynamics: &'a Dynamics, zeros: &'a [usize], ones: &'a [f64]) -> Self {
         Self {
             dynamics,
-            actuators: Actuators { delay: 0, blend: ones, gain: ones },
+            actuators: Actuators { delay: zeros, blend: ones, gain: ones },
+            sensors: None,
+            periods: &[],
             hidden: &[],
             u_start: ones,
             kick: &[],
@@ -88,32 +51,51 @@ impl<'a> Plant<'a> {
         }
     }
 
-    pub(super) fn validate(&self, [nx, nu]: [usize; 2], steps: usize) -> Result<()> {
+    /// The length of a reading.
+    pub(super) fn signals(&self) -> usize {
+        self.sensors.map_or(self.dynamics.sizes[0] - self.hidden.len(), |sensors| sensors.outputs)
+    }
+
+    /// Whether signal `i` has a new reading of state `k`.
+    pub(super) fn reads(&self, i: usize, k: usize) -> bool {
+        let count = |period: f64, k: usize| (k as f64 / period + 1e-9).floor();
+        self.periods.get(i).is_none_or(|&period| k == 0 || count(period, k) > count(period, k - 1))
+    }
+
+    pub(super) fn validate(&self, [nx, nu, ny]: [usize; 3], steps: usize) -> Result<()> {
         let Actuators { delay, blend, gain } = self.actuators;
         ensure!(
             self.dynamics.sizes[..2] == [nx + self.hidden.len(), nu]
                 && self.dynamics.outputs == self.dynamics.sizes[0]
                 && [blend, gain, self.u_start].iter().all(|part| part.len() == nu)
-                && delay <= steps,
+                && delay.len() == nu
+                && delay.iter().all(|&delay| delay <= steps)
+                && self.sensors.is_none_or(|sensors| sensors.sizes == self.dynamics.sizes)
+                && self.signals() == ny
+                && [0, ny].contains(&self.periods.len()),
             "the plant does not fit the model's {nx} states and {nu} controls"
         );
         self.parameters.validate("the plant's parameters", self.dynamics.sizes[2])
     }
 }
 
-/// A simulator or a log. It gives each of the controller's states twice: as it is, for the loss,
-/// and as the controller measures it.
-pub trait Observer {
-    fn start(&mut self, x: &mut [f64], measured: &mut [f64]) -> Result<()>;
+/// A simulator or a log. It gives the controller's states as they are, for the loss, and what the
+/// controller reads of them.
+pub trait Feed {
+    /// Whether it reads an estimator's signals. Else it reads the states, for the plant's sensors.
+    fn has_signals(&self) -> bool;
+
+    fn start(&mut self, x: &mut [f64], read: &mut [f64]) -> Result<()>;
 
     /// Applies `u` at step `k`. If something else was applied, it overwrites `u`.
-    fn step(&mut self, k: usize, u: &mut [f64], x: &mut [f64], measured: &mut [f64]) -> Result<()>;
+    fn step(&mut self, k: usize, u: &mut [f64], x: &mut [f64], read: &mut [f64]) -> Result<()>;
 }
 
-/// A run that has already happened: `N + 1` states, true and measured, and `N` controls.
+/// A run that has already happened: `N + 1` states and readings, and `N` controls.
+#[derive(Clone, Copy)]
 pub struct Logged<'a> {
     pub x: &'a [f64],
-    pub measured: &'a [f64],
+    pub readings: &'a [f64],
     pub u: &'a [f64],
 }
 
@@ -123,29 +105,38 @@ fn copy_row(rows: &[f64], k: usize, out: &mut [f64]) -> Result<()> {
     Ok(())
 }
 
-impl Observer for Logged<'_> {
-    fn start(&mut self, x: &mut [f64], measured: &mut [f64]) -> Result<()> {
-        copy_row(self.x, 0, x).and(copy_row(self.measured, 0, measured))
+impl Feed for Logged<'_> {
+    fn has_signals(&self) -> bool {
+        true
     }
 
-    fn step(&mut self, k: usize, u: &mut [f64], x: &mut [f64], measured: &mut [f64]) -> Result<()> {
+    fn start(&mut self, x: &mut [f64], read: &mut [f64]) -> Result<()> {
+        copy_row(self.x, 0, x).and(copy_row(self.readings, 0, read))
+    }
+
+    fn step(&mut self, k: usize, u: &mut [f64], x: &mut [f64], read: &mut [f64]) -> Result<()> {
         copy_row(self.u, k, u)?;
-        copy_row(self.x, k + 1, x).and(copy_row(self.measured, k + 1, measured))
+        copy_row(self.x, k + 1, x).and(copy_row(self.readings, k + 1, read))
     }
 }
 
-/// A plant in motion. With an observer, it supplies only the states that the observer lacks.
+/// A plant in motion. With a feed, it supplies only the states that the feed lacks.
 pub struct Motion<'a> {
     plant: Plant<'a>,
-    observer: Option<&'a mut dyn Observer>,
+    feed: Option<&'a mut dyn Feed>,
     step: Evaluator,
-    actuation: Actuation<'a>,
+    sensors: Option<Evaluator>,
+    actuation: Actuation,
     /// Of the last step: where it began, what the model got, and the parameters.
     pub before: Vec<f64>,
     pub applied: Vec<f64>,
     pub parameters: Vec<f64>,
     pub x: Vec<f64>,
-    pub measured: Vec<f64>,
+    /// What the controller gets.
+    pub reading: Vec<f64>,
+    /// What the feed has read, and what the sensors give before their noise.
+    fed: Vec<f64>,
+    fresh: Vec<f64>,
 }
 
 fn add_row(noise: &[f64], k: usize, x: &mut [f64]) {
@@ -153,54 +144,56 @@ fn add_row(noise: &[f64], k: usize, x: &mut [f64]) {
 }
 
 impl<'a> Motion<'a> {
-    pub fn start(
-        plant: Plant<'a>,
-        mut observer: Option<&'a mut dyn Observer>,
-        x0: &[f64],
-    ) -> Result<Self> {
-        let (mut x, mut measured) = ([x0, plant.hidden].concat(), x0.to_vec());
-        match &mut observer {
-            Some(observer) => observer.start(&mut x[..x0.len()], &mut measured)?,
-            None => add_row(plant.measurement_noise, 0, &mut measured),
+    pub fn start(plant: Plant<'a>, mut feed: Option<&'a mut dyn Feed>, x0: &[f64]) -> Result<Self> {
+        let (mut x, signals) = ([x0, plant.hidden].concat(), plant.signals());
+        let mut fed = Vec::new();
+        if let Some(feed) = &mut feed {
+            fed.resize(if feed.has_signals() { signals } else { x0.len() }, 0.0);
+            feed.start(&mut x[..x0.len()], &mut fed)?;
         }
-        Ok(Self {
+        let mut this = Self {
             plant,
-            observer,
+            feed,
             step: Evaluator::new(&plant.dynamics.step, 0..1),
+            sensors: plant.sensors.map(|sensors| Evaluator::new(&sensors.step, 0..1)),
             actuation: Actuation::new(plant.actuators, plant.u_start),
             before: x.clone(),
-            applied: plant.u_start.into(),
+            applied: plant.u_start.iter().zip(plant.actuators.gain).map(|(u, g)| u * g).collect(),
             parameters: vec![0.0; plant.dynamics.sizes[2]],
             x,
-            measured,
-        })
+            reading: vec![0.0; signals],
+            fed,
+            fresh: vec![0.0; signals],
+        };
+        plant.parameters.window(0, this.parameters.len(), &mut this.parameters);
+        this.read(0);
+        Ok(this)
     }
 
-    pub fn is_observed(&self) -> bool {
-        self.observer.is_some()
+    pub fn is_fed(&self) -> bool {
+        self.feed.is_some()
     }
 
-    /// Applies `u` at step `k`. An observer may overwrite it.
+    /// Applies `u` at step `k`. A feed may overwrite it.
     pub fn step(&mut self, k: usize, u: &mut [f64]) -> Result<()> {
-        let nx = self.measured.len();
+        let nx = self.x.len() - self.plant.hidden.len();
         std::mem::swap(&mut self.before, &mut self.x);
-        if let Some(observer) = &mut self.observer {
-            observer.step(k, u, &mut self.x[..nx], &mut self.measured)?;
+        if let Some(feed) = &mut self.feed {
+            feed.step(k, u, &mut self.x[..nx], &mut self.fed)?;
         }
         self.applied.copy_from_slice(u);
         self.actuation.apply(&mut self.applied);
         add_row(self.plant.kick, k, &mut self.applied);
         self.plant.parameters.window(k, self.parameters.len(), &mut self.parameters);
-        if self.observer.is_none() {
+        if self.feed.is_none() {
             self.simulate();
             add_row(self.plant.process_noise, k, &mut self.x);
-            self.measured.copy_from_slice(&self.x[..nx]);
-            add_row(self.plant.measurement_noise, k + 1, &mut self.measured);
         } else if self.x.len() > nx {
-            let observed = self.x[..nx].to_vec();
+            let fed = self.x[..nx].to_vec();
             self.simulate();
-            self.x[..nx].copy_from_slice(&observed);
+            self.x[..nx].copy_from_slice(&fed);
         }
+        self.read(k + 1);
         Ok(())
     }
 
@@ -208,5 +201,31 @@ impl<'a> Motion<'a> {
         let sources = [(&self.before[..], 0), (&self.applied, 0), (&self.parameters, 0)];
         self.step.write_fixed(&mut [(&mut self.x, 0)]);
         self.step.run(&sources, &mut [(&mut self.x, 0)]);
+    }
+
+    /// Sets the reading of state `k`.
+    fn read(&mut self, k: usize) {
+        let Self { plant, x, reading, fed, fresh, .. } = self;
+        if self.feed.as_ref().is_some_and(|feed| feed.has_signals() || plant.sensors.is_none()) {
+            return reading.copy_from_slice(fed);
+        }
+        let out = if plant.periods.is_empty() { &mut *reading } else { &mut *fresh };
+        match &mut self.sensors {
+            Some(sensors) => {
+                let state = [fed, &x[fed.len()..]].concat();
+                sensors.write_fixed(&mut [(out, 0)]);
+                sensors.run(
+                    &[(&state, 0), (&self.applied, 0), (&self.parameters, 0)],
+                    &mut [(out, 0)],
+                );
+            }
+            None => out.copy_from_slice(&x[..x.len() - plant.hidden.len()]),
+        }
+        add_row(plant.measurement_noise, k, out);
+        for i in 0..plant.periods.len() {
+            // An estimator is told that there is no reading. Any other controller keeps the last.
+            let stale = if plant.sensors.is_some() { f64::NAN } else { reading[i] };
+            reading[i] = if plant.reads(i, k) || !fed.is_empty() { fresh[i] } else { stale };
+        }
     }
 }

@@ -9,17 +9,21 @@
 //!
 //! Nothing in the loop waits for these, so steps are collected into blocks, and the tapes for `A`,
 //! `B` and the tallies run with a step in each lane.
+//!
+//! A controller's front may have a memory too, which is part of that state. It needs the
+//! derivatives of each reading in time, so a block is then a single step, and the front gives `U_k`.
 
 use super::ClosedLoop;
-use super::plant::{Actuation, Motion};
+use super::plant::Motion;
 use super::tally::{Score, Tally};
 use crate::error::{Error, Result};
 use crate::expr::Evaluator;
+use crate::front::Actuation;
 use crate::linalg::{
-    F4, Isa, Kernel, Onto, Strided, dispatch, flat_mut, gemm, larger, vectors, zeros,
+    F4, Isa, Kernel, Onto, Strided, axpy, dispatch, flat, flat_mut, gemm, larger, vectors, zeros,
 };
+use crate::program::smooth::Duals;
 use crate::program::wraps::opposite;
-use crate::sensitivity::Sensitivity;
 
 pub const BLOCK: usize = 12;
 
@@ -31,8 +35,8 @@ pub struct Stepwise {
 }
 
 impl Stepwise {
-    pub fn new(tape: &std::sync::Arc<crate::expr::Tape>, width: usize) -> Self {
-        let (evaluator, mut values) = (Evaluator::new(tape, 0..BLOCK), vec![0.0; BLOCK * width]);
+    pub fn new(tape: &std::sync::Arc<crate::expr::Tape>, width: usize, steps: usize) -> Self {
+        let (evaluator, mut values) = (Evaluator::new(tape, 0..steps), vec![0.0; steps * width]);
         evaluator.write_fixed(&mut [(&mut values, width)]);
         Self { evaluator, width, values }
     }
@@ -64,15 +68,19 @@ pub struct Propagation<'a> {
     setup: &'a ClosedLoop<'a>,
     /// The length of `theta`, or 0 without a gradient.
     count: usize,
-    /// The quaternions whose sign an observer may change although the dynamics do not.
+    /// The steps in a block.
+    length: usize,
+    /// The quaternions whose sign a feed may change although the dynamics do not.
     quaternions: &'a [[usize; 4]],
     block: Block,
     jacobian: Stepwise,
+    /// The sensors' values and their Jacobian.
+    sensors: Option<[Stepwise; 2]>,
     /// `[X_k; V_k]`, and the same for the next step.
     s: [Vec<F4>; 2],
     /// `[U_k; U_{k−1}]`
     controls: Vec<F4>,
-    actuation: Actuation<'a>,
+    actuation: Actuation,
     tallies: Vec<Tally<'a>>,
     /// For each entry of `theta`, its largest direct effect on a control.
     influence: Vec<f64>,
@@ -83,7 +91,8 @@ fn set_row(rows: &mut [f64], b: usize, row: &[f64]) {
 }
 
 impl<'a> Propagation<'a> {
-    pub fn new(setup: &'a ClosedLoop<'a>, observed: bool) -> Self {
+    pub fn new(setup: &'a ClosedLoop<'a>, fed: bool) -> Self {
+        let length = if setup.is_stepwise() { 1 } else { BLOCK };
         let (program, [states, nu, parameters]) =
             (setup.controller.program(), setup.plant.dynamics.sizes);
         let count = if setup.hessian.is_some() { program.tunable } else { 0 };
@@ -102,30 +111,38 @@ impl<'a> Propagation<'a> {
         Self {
             setup,
             count,
-            quaternions: if observed { &program.wraps.quaternions } else { &[] },
+            length,
+            quaternions: if fed { &program.wraps.quaternions } else { &[] },
             block,
-            jacobian: Stepwise::new(&setup.plant.dynamics.jacobian, states * (states + nu)),
+            jacobian: Stepwise::new(&setup.plant.dynamics.jacobian, states * (states + nu), length),
+            sensors: setup.plant.sensors.map(|s| {
+                [
+                    Stepwise::new(&s.step, s.outputs, 1),
+                    Stepwise::new(&s.jacobian, s.outputs * (states + nu), 1),
+                ]
+            }),
             s: [zeros((states + nu) * pv), zeros((states + nu) * pv)],
             controls: zeros(2 * nu * pv),
             actuation: Actuation::new(setup.plant.actuators, &vec![0.0; 4 * nu * pv]),
             tallies: setup
                 .terms
                 .iter()
-                .map(|&term| Tally::new(term, count, setup.task.steps))
+                .map(|&term| Tally::new(term, count, setup.task.steps, length))
                 .collect(),
             influence: vec![0.0; count],
         }
     }
 
-    /// Takes in step `k`, which applied `u`, with the derivatives of its solve.
+    /// Takes in step `k`, which applied `u`, with that control's derivatives: by the state and the
+    /// last control, and by `theta` in all other ways.
     pub fn record(
         &mut self,
         k: usize,
         u: &[f64],
         motion: &Motion,
-        sensitivity: &Sensitivity,
+        [du_dx, du_dtheta]: [&[f64]; 2],
     ) -> Result<()> {
-        let (b, task, block) = (k % BLOCK, self.setup.task, &mut self.block);
+        let (b, task, block) = (k % self.length, self.setup.task, &mut self.block);
         let (nx, nu, pv) = (block.x_ref.len() / BLOCK, u.len(), vectors(self.count));
         set_row(&mut block.before, b, &motion.before);
         set_row(&mut block.after, b, &motion.x);
@@ -135,15 +152,15 @@ impl<'a> Propagation<'a> {
         if self.count > 0 {
             set_row(&mut block.applied, b, &motion.applied);
             set_row(&mut block.parameters, b, &motion.parameters);
-            set_row(&mut block.du_dx, b, &sensitivity.du0_dx0);
-            for (j, row) in sensitivity.du0_dtheta.chunks(self.count).enumerate() {
+            set_row(&mut block.du_dx, b, du_dx);
+            for (j, row) in du_dtheta.chunks(self.count).enumerate() {
                 set_row(flat_mut(&mut block.du_dtheta[(b * nu + j) * pv..]), 0, row);
                 for (largest, value) in self.influence.iter_mut().zip(row) {
                     *largest = larger(*largest, *value);
                 }
             }
         }
-        if b + 1 == BLOCK || k + 1 == task.steps { self.flush(k - b, b + 1) } else { Ok(()) }
+        if b + 1 == self.length || k + 1 == task.steps { self.flush(k - b, b + 1) } else { Ok(()) }
     }
 
     fn flush(&mut self, first: usize, steps: usize) -> Result<()> {
@@ -162,11 +179,36 @@ impl<'a> Propagation<'a> {
             self.jacobian.run(&[(before, states), (applied, nu), (parameters, width)]);
             dispatch(Sweep { propagation: self, steps });
         }
-        self.block.u.copy_within(BLOCK * nu.., 0);
+        self.block.u.copy_within(self.length * nu..(self.length + 1) * nu, 0);
         match self.tallies.iter().all(Tally::is_finite) {
             true => Ok(()),
             false => Err(Error::Diverged { step: first + steps - 1, what: "gradient" }),
         }
+    }
+
+    /// With blocks of one step: brings the derivatives of the reading of state `k` up to date.
+    pub fn differentiate_reading(&mut self, k: usize, motion: &Motion, reading: &mut Duals) {
+        let (plant, program) = (&self.setup.plant, self.setup.controller.program());
+        let ([states, nu, _], pv) = (plant.dynamics.sizes, vectors(self.count));
+        let row = |j: usize| &flat(&self.s[usize::from(j < states)][j * pv..])[..self.count];
+        let (mut exact, mut quaternions) = (&motion.x[..], &program.wraps.quaternions);
+        if let Some((sensors, e)) = self.sensors.as_mut().zip(program.problem.estimator()) {
+            let sources = [(&motion.x[..], 0), (&motion.applied, 0), (&motion.parameters, 0)];
+            sensors.iter_mut().for_each(|tape| tape.run(&sources));
+            for (i, slopes) in sensors[1].at(0).chunks(states + nu).enumerate() {
+                reading.row_mut(i).fill(0.0);
+                let used = slopes.iter().enumerate().filter(|(_, slope)| **slope != 0.0);
+                used.for_each(|(j, &slope)| axpy(&mut reading.row_mut(i)[1..], slope, row(j)));
+            }
+            (exact, quaternions) = (sensors[0].at(0), &e.quaternions);
+        }
+        let is_new = |i: &usize| plant.sensors.is_some() || plant.reads(*i, k);
+        for i in (0..reading.rows()).filter(|i| plant.sensors.is_none() && is_new(i)) {
+            reading.row_mut(i)[1..].copy_from_slice(row(i));
+        }
+        // A sensor may report the other sign of the true quaternion.
+        let flipped = quaternions.iter().filter(|q| opposite(q, exact, &motion.reading));
+        flipped.flatten().filter(|i| is_new(i)).for_each(|&i| reading.scale_row(i, -1.0));
     }
 
     /// Each term's score, and the influence of each entry of `theta`.

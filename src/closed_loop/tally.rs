@@ -70,7 +70,7 @@ pub struct Tally<'a> {
 }
 
 impl<'a> Tally<'a> {
-    pub fn new(term: Term<'a>, count: usize, steps: usize) -> Self {
+    pub fn new(term: Term<'a>, count: usize, steps: usize, block: usize) -> Self {
         let (pv, m) = (vectors(count), term.function.variables.len());
         let curved = usize::from(count <= CURVATURE_LIMIT && !term.peaks);
         let values = if term.peaks { vec![f64::NEG_INFINITY; WINDOWS] } else { vec![0.0] };
@@ -79,8 +79,8 @@ impl<'a> Tally<'a> {
             count,
             steps,
             parameters: vec![0.0; BLOCK * term.function.sizes[2]],
-            value: Stepwise::new(&term.function.value, 2),
-            derivatives: Stepwise::new(&term.function.derivatives, m + m * m),
+            value: Stepwise::new(&term.function.value, 2, block),
+            derivatives: Stepwise::new(&term.function.derivatives, m + m * m, block),
             counted: [None; BLOCK],
             read: zeros(curved * BLOCK * m * pv),
             weighted: zeros(curved * BLOCK * m * pv),

@@ -1,9 +1,11 @@
 //! What a closed loop is asked to do.
 
-use super::Dynamics;
+use std::sync::Arc;
+
 use crate::controller::Controller;
 use crate::error::{Result, ensure, ensure_finite, ensure_vector};
 use crate::limits;
+use crate::program::smooth::Smooth;
 use crate::sqp::Guess;
 
 /// A sampled reference. At step `k`, stage `t` reads row `k · strides[0] + t · strides[1]`, and the
@@ -50,7 +52,7 @@ pub struct Task<'a> {
     /// A guess of the first plan.
     pub(crate) guess: Option<Guess<'a>>,
     /// Makes the rows of `x_ref` that the controller gets, from the measured state and the task's.
-    pub(crate) follow: Option<&'a Dynamics>,
+    pub(crate) follow: Option<&'a Arc<Smooth>>,
     pub(crate) steps: usize,
     pub(crate) x_ref: Table<'a>,
     pub(crate) u_ref: Table<'a>,
@@ -88,9 +90,9 @@ impl<'a> Task<'a> {
         self.guess.map_or(Ok(()), |guess| controller.check_guess(guess))?;
         let (problem, stages) =
             (&controller.program().problem, controller.program().layout.stages());
-        let sizes = [model.nx(), 0, stages * problem.references()];
+        let rows = stages * problem.references();
         ensure!(
-            self.follow.is_none_or(|f| f.sizes == sizes && f.outputs == sizes[2]),
+            self.follow.is_none_or(|f| f.inputs.count == model.nx() + rows && f.outputs == rows),
             "follow does not fit the controller"
         );
         self.x_ref.validate("x_ref", problem.references())?;

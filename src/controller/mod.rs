@@ -3,6 +3,7 @@
 mod advice;
 mod batch;
 mod file;
+mod lead_in;
 mod pilot;
 mod pool;
 mod solution;
@@ -15,9 +16,13 @@ pub(crate) use pool::Engine;
 pub use solution::{Jacobian, Solution};
 
 use crate::error::{Result, ensure, ensure_finite, ensure_vector};
+use crate::expr::Function;
+use crate::front::{Front, Parts};
 use crate::problem::{Parameter, Problem};
 use crate::program::Program;
+use crate::program::smooth::{Columns, Smooth};
 use crate::sqp::{Guess, Limits, Start, Workspace};
+use lead_in::LeadIn;
 use pool::Pool;
 
 /// A model predictive controller. It is immutable, cheap to clone and safe to share.
@@ -28,6 +33,8 @@ pub struct Controller {
     values: Arc<[f64]>,
     /// The time between solves, in steps of the model.
     period: f64,
+    /// If it knows of its actuators or sensors.
+    parts: Option<Parts>,
 }
 
 /// The data of one solve.
@@ -70,12 +77,14 @@ impl Controller {
     /// Checks and compiles the problem.
     pub fn new(problem: Problem) -> Result<Self> {
         let values = problem.parameters.iter().flat_map(|p| p.value.iter().copied()).collect();
-        Self { pool: Pool::new(Program::compile(problem)?).into(), values, period: 1.0 }
-            .with_valid_penalties()
+        let program = Program::compile(problem)?;
+        let parts = Parts::new(&program.problem)?;
+        Self { pool: Pool::new(program).into(), values, period: 1.0, parts }.with_usable_values()
     }
 
-    fn with_valid_penalties(self) -> Result<Self> {
-        if !self.program().soft_rows.is_empty() {
+    /// Checks what is worked out from the values: the penalties, and a Riccati weight.
+    fn with_usable_values(self) -> Result<Self> {
+        if !self.program().soft_rows.is_empty() || self.program().problem.riccati.is_some() {
             self.with_engine(|_| Ok(()))?;
         }
         Ok(self)
@@ -114,12 +123,31 @@ impl Controller {
         for (parameter, span) in self.parameters() {
             parameter.check(&values[span], loose)?;
         }
-        Self { pool: Arc::clone(&self.pool), values: values.into(), ..*self }.with_valid_penalties()
+        Self { values: values.into(), ..self.clone() }.with_usable_values()
     }
 
-    /// The same controller, for a loop that solves every `period` seconds.
-    pub(crate) fn at_period(&self, period: f64) -> Self {
-        Self { period: period / self.program().problem.model.dt, ..self.clone() }
+    /// The same controller, for a loop that solves every `period` seconds. If it knows of its
+    /// actuators or sensors, it needs its `step` over that time.
+    pub(crate) fn at_period(&self, period: f64, step: Option<&Function>) -> Result<Self> {
+        let problem = &self.program().problem;
+        let parts = self.parts.as_ref().zip(step);
+        let parts =
+            parts.map(|(parts, step)| parts.at_period(problem, period, step)).transpose()?;
+        ensure!(parts.is_some() == self.parts.is_some(), "the step over the period is missing");
+        Ok(Self { period: period / problem.model.dt, parts, ..self.clone() })
+    }
+
+    /// The same controller at the period of another with its problem.
+    pub(crate) fn timed_as(&self, other: &Self) -> Self {
+        Self { values: Arc::clone(&self.values), ..other.clone() }
+    }
+
+    pub(crate) fn parts(&self) -> Option<&Parts> {
+        self.parts.as_ref()
+    }
+
+    pub(crate) fn front(&self, follow: Option<&Arc<Smooth>>, columns: Columns) -> Front {
+        Front::new(&self.pool.program, self.parts(), follow, columns)
     }
 
     pub(crate) fn period(&self) -> f64 {
@@ -137,6 +165,7 @@ impl Controller {
     pub(crate) fn with_engine<T>(&self, work: impl FnOnce(&mut Engine) -> Result<T>) -> Result<T> {
         let mut engine = self.pool.take();
         engine.workspace.stages.set_period(self.period);
+        engine.workspace.stages.set_disturbances(&[]);
         let result = engine.workspace.set_values(&self.values).and_then(|()| work(&mut engine));
         self.pool.give_back(engine);
         result
@@ -167,14 +196,17 @@ impl Controller {
             let (x_ref, u_ref) = ws.stages.references();
             fill_reference("x_ref", request.x_ref, self.program().problem.references(), x_ref)?;
             fill_reference("u_ref", request.u_ref, l.nu, &mut u_ref[..l.horizon * l.nu])?;
+            let lead_in = self.parts.is_some().then(|| LeadIn::new(ws, request));
+            let state = lead_in.as_ref().map(|lead_in| lead_in.state(self, ws));
+            let x0 = state.as_deref().unwrap_or(request.x0);
             if let Some(earlier) = request.warm_start {
                 ws.iterate.copy_from(&earlier.iterate);
-                ws.align(request.x0);
-                if ws.iterate.has_advanced_to(l, request.x0) {
+                ws.align(x0);
+                if ws.iterate.has_advanced_to(l, &x0[..nx]) {
                     ws.iterate.shift(l);
                 }
             }
-            ws.set_first_state(request.x0, request.u_prev);
+            ws.set_first_state(x0, request.u_prev);
             let start = match (guess, request.warm_start) {
                 (Some(guess), _) => {
                     ws.start_from(guess);
@@ -184,7 +216,7 @@ impl Controller {
                 (None, None) => Start::Cold,
             };
             let status = ws.solve(start, Limits::default());
-            Ok(Solution::new(self, ws, status, request.u_prev.is_some()))
+            Ok(Solution::new(self, ws, status, request.u_prev.is_some(), lead_in))
         })
     }
 }

@@ -1,7 +1,9 @@
 //! What a controller remembers from step to step of a loop, and what it does when a solve fails.
 
-use crate::error::Status;
+use crate::error::{Result, Status};
+use crate::front::Front;
 use crate::linalg::{all_finite, flat};
+use crate::program::smooth::Duals;
 use crate::qp::Layout;
 use crate::sqp::{Guess, Iterate, Limits, Predictor, Start, Workspace};
 
@@ -16,6 +18,8 @@ enum Last {
 }
 
 pub struct Pilot {
+    /// Without one, a reading is the plan's first state as it is.
+    pub front: Option<Front>,
     /// With limits, every step gives a safe control. Without, only one that is solved gives any.
     limits: Option<Limits>,
     predictor: Predictor,
@@ -32,8 +36,10 @@ pub struct Pilot {
 }
 
 impl Pilot {
-    pub fn new(l: Layout, limits: Option<Limits>) -> Self {
+    pub fn new(l: Layout, mut front: Option<Front>, limits: Option<Limits>) -> Self {
+        front.iter_mut().for_each(|front| front.restarts = limits.is_some());
         Self {
+            front,
             limits,
             predictor: Predictor::new(l),
             last: Last::Nothing,
@@ -46,7 +52,10 @@ impl Pilot {
         }
     }
 
-    pub fn reset(&mut self, u_prev: Option<&[f64]>) {
+    pub fn reset(&mut self, u_prev: Option<&[f64]>, x0: Option<&[f64]>) {
+        if let Some(front) = &mut self.front {
+            front.reset(u_prev.map(|u| front.columns.constants(u)), x0);
+        }
         (self.last, self.age, self.has_control) = (Last::Nothing, None, u_prev.is_some());
         u_prev.into_iter().for_each(|u| self.control.copy_from_slice(u));
         self.predictor.forget();
@@ -54,13 +63,14 @@ impl Pilot {
 
     /// Puts the best guess for the state `x` into the workspace.
     fn warm_start(&mut self, ws: &mut Workspace, x: &[f64], period: Option<f64>) -> Start {
-        let l = ws.qp.layout;
+        let (l, nx) = (ws.qp.layout, ws.stages.program.problem.model.nx());
         if self.last == Last::Failed && self.age.is_some() {
             ws.iterate.copy_from(&self.good);
         } else if matches!(self.last, Last::Nothing | Last::Failed) {
             return Start::Cold;
         }
-        let shifts = period.map_or_else(|| ws.iterate.has_advanced_to(l, x), |period| period > 0.5);
+        let shifts =
+            period.map_or_else(|| ws.iterate.has_advanced_to(l, &x[..nx]), |period| period > 0.5);
         if self.last == Last::Solved {
             self.predictor.advance(ws, shifts);
         } else {
@@ -76,9 +86,39 @@ impl Pilot {
         Start::Continued
     }
 
-    /// Sets [`Self::control`] for the state `x`. The workspace has the references and the values.
-    /// `period` is the time since the last step, in stages, if that is known.
+    /// Sets [`Self::control`] for the reading `y`, whose derivatives are those in `slopes` if it
+    /// has any. The workspace has the references and the values. `period` is the time since the
+    /// last step, in stages, if that is known.
     pub fn step(
+        &mut self,
+        ws: &mut Workspace,
+        (y, slopes): (&[f64], Option<&Duals>),
+        period: Option<f64>,
+        guess: Option<Guess>,
+    ) -> Result<Status> {
+        let Some(front) = &mut self.front else { return Ok(self.plan(ws, y, period, guess)) };
+        let mut reading = slopes.cloned().unwrap_or_else(|| front.columns.constants(y));
+        y.iter().enumerate().for_each(|(i, &y)| reading[(i, 0)] = y);
+        let known = front.observe(ws, &reading)?;
+        let (x_ref, u_ref) = ws.stages.references();
+        if !(known && all_finite(x_ref) && all_finite(u_ref)) {
+            return Ok(self.fall_back(ws, period, Status::NotFinite { stage: 0 }));
+        }
+        front.prepare(ws);
+        let state = front.state.column(0);
+        Ok(self.plan(ws, &state, period, guess))
+    }
+
+    /// Tells the front that [`Self::control`] is applied, with the derivatives in `slopes`.
+    pub fn commit(&mut self, slopes: Option<Duals>) {
+        if let Some(front) = &mut self.front {
+            let mut control = slopes.unwrap_or_else(|| front.columns.constants(&self.control));
+            self.control.iter().enumerate().for_each(|(j, &u)| control[(j, 0)] = u);
+            front.apply(control);
+        }
+    }
+
+    fn plan(
         &mut self,
         ws: &mut Workspace,
         x: &[f64],

@@ -2,7 +2,7 @@
 
 use ndarray::{Array2, ArrayView2, ShapeBuilder, s};
 
-use super::{Controller, Engine};
+use super::{Controller, Engine, LeadIn};
 use crate::error::{Error, Result, Status, ensure_vector};
 use crate::linalg::{flat, flat_mut};
 use crate::program::Culprit;
@@ -18,6 +18,7 @@ pub struct Solution {
     x_ref: Vec<f64>,
     u_ref: Vec<f64>,
     has_prev: bool,
+    lead_in: Option<LeadIn>,
     status: Status,
     culprit: Option<Culprit>,
     iterations: usize,
@@ -50,6 +51,7 @@ impl Solution {
         ws: &mut Workspace,
         status: Status,
         has_prev: bool,
+        lead_in: Option<LeadIn>,
     ) -> Self {
         let (status, cost) = match ws.evaluate() {
             Ok(()) => (status, ws.cost + ws.qp.soft_cost(&ws.residual.nu)),
@@ -66,6 +68,7 @@ impl Solution {
             x_ref,
             u_ref,
             has_prev,
+            lead_in,
             status,
             culprit: ws.culprit,
             iterations,
@@ -152,16 +155,21 @@ impl Solution {
     /// The derivatives of the first control. A failed solve has none.
     pub fn jacobian(&self, hessian: Hessian) -> Result<Jacobian> {
         let program = self.controller.program();
-        let (l, nx, count) = (program.layout, program.problem.model.nx(), program.tunable);
+        let (l, count) = (program.layout, program.tunable);
+        let states = program.problem.states();
         self.differentiate(|Engine { workspace, sensitivity }| {
             sensitivity.first_control(workspace, hessian).then(|| {
                 let by_state = view(&sensitivity.du0_dx0, l.nu, l.nx, l.nx);
-                let by_prev = |(i, j)| by_state.get((i, nx + j)).copied().unwrap_or(0.0);
-                Jacobian {
-                    du0_dx0: by_state.slice(s![.., ..nx]).to_owned(),
+                let by_prev = |(i, j)| by_state.get((i, states + j)).copied().unwrap_or(0.0);
+                let jacobian = Jacobian {
+                    du0_dx0: by_state.slice(s![.., ..states]).to_owned(),
                     du0_du_prev: Array2::from_shape_fn((l.nu, l.nu), by_prev),
                     du0_dtheta: view(&sensitivity.du0_dtheta, l.nu, count, count).to_owned(),
                     one_sided: sensitivity.one_sided,
+                };
+                match &self.lead_in {
+                    Some(lead_in) => lead_in.slopes(&self.controller, workspace).chain(jacobian),
+                    None => jacobian,
                 }
             })
         })
@@ -179,6 +187,12 @@ impl Solution {
                 z[l.px()..][..l.nu].copy_from_slice(&u[t * l.nu..][..l.nu]);
             }
         }
-        self.differentiate(|e| e.sensitivity.pull_back(&mut e.workspace, hessian, &cotangent))
+        self.differentiate(|Engine { workspace, sensitivity }| {
+            let found = sensitivity.pull_back(workspace, hessian, &cotangent)?;
+            Some(match &self.lead_in {
+                Some(lead_in) => lead_in.slopes(&self.controller, workspace).pull_back(found),
+                None => found,
+            })
+        })
     }
 }

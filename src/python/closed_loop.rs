@@ -1,5 +1,7 @@
 //! The closed loop, for the Python package's `rollout` and `replay`.
 
+use std::sync::Arc;
+
 use numpy::prelude::*;
 use numpy::{PyArray1, PyArray2};
 use pyo3::prelude::*;
@@ -10,11 +12,14 @@ use super::controller::DiffMPC;
 use super::errors::{advised, interrupt, released};
 use super::helper;
 use super::runner::PlainLimits;
-use crate::closed_loop::{self, Actuators, ClosedLoop, Logged, Observer, Plant, Table, Task, Term};
+use crate::closed_loop::{self, ClosedLoop, Feed, Logged, Plant, Table, Task, Term};
 use crate::error::{Error, Result};
 use crate::expr::{Evaluator, Function};
+use crate::front::{Actuation, Actuators};
+use crate::program::smooth::{Inputs, Smooth};
+use crate::program::wraps::Wraps;
 
-fn parse(text: &str) -> Result<Function> {
+pub fn parse(text: &str) -> Result<Function> {
     serde_json::from_str(text).map_err(|error| Error::Invalid(error.to_string()))
 }
 
@@ -23,15 +28,22 @@ fn parse(text: &str) -> Result<Function> {
 pub struct Dynamics(closed_loop::Dynamics);
 
 impl Dynamics {
-    fn evaluate(&self, jacobian: bool, x: &Bound<PyAny>, u: &Bound<PyAny>) -> PyResult<Vec<f64>> {
-        let [nx, nu, _] = self.0.sizes;
+    fn evaluate(
+        &self,
+        jacobian: bool,
+        x: &Bound<PyAny>,
+        u: &Bound<PyAny>,
+        p: Option<&Bound<PyAny>>,
+    ) -> PyResult<Vec<f64>> {
+        let [nx, nu, np] = self.0.sizes;
+        let p = p.map_or(Ok(vec![0.0; np]), |p| arrays::vector("parameters", p, np))?;
         let (x, u) = (arrays::vector("x", x, nx)?, arrays::vector("u", u, nu)?);
         crate::error::ensure_finite("x", &x).and(crate::error::ensure_finite("u", &u))?;
         let (tape, width) = if jacobian { (&self.0.jacobian, nx + nu) } else { (&self.0.step, 1) };
         let size = self.0.outputs * width;
         let (mut evaluator, mut out) = (Evaluator::new(tape, 0..1), vec![0.0; size]);
         evaluator.write_fixed(&mut [(&mut out, 0)]);
-        evaluator.run(&[(&x, 0), (&u, 0), (&vec![0.0; self.0.sizes[2]], 0)], &mut [(&mut out, 0)]);
+        evaluator.run(&[(&x, 0), (&u, 0), (&p, 0)], &mut [(&mut out, 0)]);
         Ok(out)
     }
 }
@@ -47,12 +59,14 @@ impl Dynamics {
         })
     }
 
+    #[pyo3(signature = (x, u, p=None))]
     fn step<'py>(
         &self,
         x: &Bound<'py, PyAny>,
         u: &Bound<PyAny>,
+        p: Option<&Bound<PyAny>>,
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
-        Ok(self.evaluate(false, x, u)?.into_pyarray(x.py()))
+        Ok(self.evaluate(false, x, u, p)?.into_pyarray(x.py()))
     }
 
     /// The next state and `[A B]` for each row of `[x u]`, all end to end.
@@ -75,13 +89,70 @@ impl Dynamics {
     }
 
     /// `[A B]`
+    #[pyo3(signature = (x, u, p=None))]
     fn jacobian<'py>(
         &self,
         x: &Bound<'py, PyAny>,
         u: &Bound<PyAny>,
+        p: Option<&Bound<PyAny>>,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let [nx, nu, _] = self.0.sizes;
-        self.evaluate(true, x, u)?.into_pyarray(x.py()).reshape([self.0.outputs, nx + nu])
+        self.evaluate(true, x, u, p)?.into_pyarray(x.py()).reshape([self.0.outputs, nx + nu])
+    }
+}
+
+/// The angles and the quaternions among the states of a step function without parameters.
+#[pyfunction]
+pub fn wraps(py: Python, step: &str, sizes: [usize; 3]) -> PyResult<(Vec<usize>, Vec<[usize; 4]>)> {
+    released(py, || {
+        let step = parse(step)?;
+        closed_loop::Dynamics::new(&step, sizes, &[])?;
+        let Wraps { angles, quaternions } = Wraps::of_model(&step, &[]);
+        Ok((angles, quaternions))
+    })
+}
+
+/// A compiled `follow`, which reads the task's `rows` as parameter 0.
+#[pyclass(frozen, module = "difftune_mpc._core")]
+pub struct Follow(Arc<Smooth>);
+
+#[pymethods]
+impl Follow {
+    #[new]
+    fn new(py: Python, function: &str, nx: usize, rows: usize) -> PyResult<Self> {
+        let inputs =
+            Inputs { count: nx + rows, bent: 0, offsets: vec![nx, nx + rows], tunable: None };
+        released(py, || Smooth::new(&parse(function)?, ("follow", rows), inputs).map(Self))
+    }
+}
+
+/// Actuators that start at rest. `start` has as many numbers for each control as a step has.
+#[pyclass(name = "Actuators", module = "difftune_mpc._core")]
+pub struct PyActuators(Actuation, usize);
+
+#[pymethods]
+impl PyActuators {
+    #[new]
+    fn new(delay: Vec<usize>, blend: Vec<f64>, gain: Vec<f64>, start: Vec<f64>) -> PyResult<Self> {
+        let fits = || {
+            crate::error::ensure!(
+                [delay.len(), blend.len()] == [gain.len(); 2]
+                    && !start.is_empty()
+                    && start.len().is_multiple_of(gain.len()),
+                "the actuators need an entry for each control"
+            );
+            Ok::<_, Error>(())
+        };
+        fits()?;
+        let actuators = Actuators { delay: &delay, blend: &blend, gain: &gain };
+        Ok(Self(Actuation::new(actuators, &start), start.len()))
+    }
+
+    /// What the machine gets in each of these steps, all end to end.
+    fn apply<'py>(&mut self, steps: Prepared<'py>) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let mut rows = steps.as_slice()?.to_vec();
+        rows.chunks_exact_mut(self.1).for_each(|row| self.0.apply(row));
+        Ok(rows.into_pyarray(steps.py()))
     }
 }
 
@@ -97,8 +168,9 @@ impl Loss {
     }
 }
 
-/// A Python object whose `start()` and `step(k, u)` return the true and the measured state.
-struct Foreign<'a>(&'a Py<PyAny>);
+/// A Python object whose `start()` and `step(k, u)` return the true state and a reading, and
+/// whether that is of an estimator's signals.
+struct Foreign<'a>(&'a Py<PyAny>, bool);
 
 fn unpack(states: Bound<PyAny>, x: &mut [f64], measured: &mut [f64]) -> Result<()> {
     for (i, out) in [x, measured].into_iter().enumerate() {
@@ -107,7 +179,11 @@ fn unpack(states: Bound<PyAny>, x: &mut [f64], measured: &mut [f64]) -> Result<(
     Ok(())
 }
 
-impl Observer for Foreign<'_> {
+impl Feed for Foreign<'_> {
+    fn has_signals(&self) -> bool {
+        self.1
+    }
+
     fn start(&mut self, x: &mut [f64], measured: &mut [f64]) -> Result<()> {
         Python::attach(|py| unpack(self.0.bind(py).call_method0("start")?, x, measured))
     }
@@ -133,7 +209,7 @@ pub struct SampledTask<'py> {
 }
 
 impl SampledTask<'_> {
-    fn task<'a>(&'a self, follow: Option<&'a Dynamics>) -> PyResult<Task<'a>> {
+    fn task<'a>(&'a self, follow: Option<&'a Follow>) -> PyResult<Task<'a>> {
         let mut schedules = Vec::new();
         for (start, size, rows) in &self.schedules {
             schedules.push((*start, *size, rows.as_slice()?));
@@ -159,37 +235,41 @@ fn by_step<'a>(rows: &'a Prepared) -> PyResult<Table<'a>> {
 #[derive(FromPyObject)]
 pub struct Source<'py> {
     dynamics: Py<Dynamics>,
+    sensors: Option<Py<Dynamics>>,
+    delay: Vec<usize>,
     plant: SampledPlant<'py>,
     noise: [Prepared<'py>; 2],
-    /// The true states, the measured ones and the controls.
-    log: Option<[Prepared<'py>; 3]>,
-    foreign: Option<Py<PyAny>>,
-    follow: Option<Py<Dynamics>>,
+    /// The true states, the readings and the controls. Without the first, the estimates stand in.
+    log: Option<(Option<Prepared<'py>>, Prepared<'py>, Prepared<'py>)>,
+    foreign: Option<(Py<PyAny>, bool)>,
+    follow: Option<Py<Follow>>,
     limits: Option<PlainLimits>,
 }
 
 /// The Python class `SampledPlant`.
 #[derive(FromPyObject)]
 struct SampledPlant<'py> {
-    delay: usize,
     blend: Prepared<'py>,
     gain: Prepared<'py>,
     hidden: Prepared<'py>,
     u_start: Prepared<'py>,
     kick: Prepared<'py>,
     parameters: Prepared<'py>,
+    periods: Prepared<'py>,
 }
 
 impl Source<'_> {
     fn plant(&self) -> PyResult<Plant<'_>> {
-        let SampledPlant { delay, blend, gain, hidden, u_start, kick, parameters } = &self.plant;
+        let SampledPlant { blend, gain, hidden, u_start, kick, parameters, periods } = &self.plant;
         Ok(Plant {
             dynamics: &self.dynamics.get().0,
             actuators: Actuators {
-                delay: *delay,
+                delay: &self.delay,
                 blend: blend.as_slice()?,
                 gain: gain.as_slice()?,
             },
+            sensors: self.sensors.as_ref().map(|sensors| &sensors.get().0),
+            periods: periods.as_slice()?,
             hidden: hidden.as_slice()?,
             u_start: u_start.as_slice()?,
             kick: kick.as_slice()?,
@@ -234,19 +314,25 @@ pub fn run<'py>(
         });
     }
     let (controller, hessian) = (&mpc.get().inner, hessian.map(arrays::hessian).transpose()?);
-    let mut log = match &source.log {
-        Some([x, measured, u]) => {
-            Some(Logged { x: x.as_slice()?, measured: measured.as_slice()?, u: u.as_slice()? })
+    let log = match &source.log {
+        Some((x, y, u)) => {
+            let x = optional_slice(x)?.unwrap_or_default();
+            Some(Logged { x, readings: y.as_slice()?, u: u.as_slice()? })
         }
         None => None,
     };
     let limits = source.limits.map(super::runner::limits);
-    let mut foreign = source.foreign.as_ref().map(Foreign);
+    let mut foreign =
+        source.foreign.as_ref().map(|(plant, has_signals)| Foreign(plant, *has_signals));
     let (run, failure) = released(py, || {
-        let observer =
-            foreign.as_mut().map(|f| f as &mut dyn Observer).or(log.as_mut().map(|l| l as _));
-        ClosedLoop { controller, task, plant, terms: &borrowed, hessian, limits }
-            .run(observer, &mut interrupt(poll.as_ref()))
+        let closed = ClosedLoop { controller, task, plant, terms: &borrowed, hessian, limits };
+        let estimated = log
+            .filter(|log| log.x.is_empty())
+            .map(|log| closed.estimated_states(log))
+            .transpose()?;
+        let mut log = log.map(|log| Logged { x: estimated.as_deref().unwrap_or(log.x), ..log });
+        let feed = foreign.as_mut().map(|f| f as &mut dyn Feed).or(log.as_mut().map(|l| l as _));
+        closed.run(feed, &mut interrupt(poll.as_ref()))
     })?;
     let failure = match failure.map(|error| advised(py, error, run.advice)) {
         Some(error) if !error.is_instance(py, &helper(py, "SolveError")?) => return Err(error),
@@ -269,6 +355,8 @@ pub fn run<'py>(
     fields.set_item("_activity", run.activity)?;
     fields.set_item("_seconds", run.seconds.into_pyarray(py))?;
     fields.set_item("_planned", run.planned.into_pyarray(py))?;
+    fields.set_item("_readings", run.readings.into_pyarray(py))?;
+    fields.set_item("_estimates", run.estimates.into_pyarray(py))?;
     fields.set_item("_iterations", run.iterations)?;
     Ok(fields)
 }

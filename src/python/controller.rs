@@ -1,12 +1,13 @@
 //! The class `DiffMPC`.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBytes, PyDict, PyMapping, PyTuple};
 
+use super::closed_loop::parse;
 use super::errors::released;
 use super::solution::Solution;
 use super::{arrays, helper};
@@ -23,11 +24,24 @@ pub struct DiffMPC {
     pub(super) inner: Controller,
     /// The Python view of the model and the parameters, made on first use.
     description: Arc<PyOnceLock<Py<PyAny>>>,
+    /// Those with its problem at the last few control periods. Nobody waits for the lock.
+    periods: Arc<Mutex<Vec<(f64, Controller)>>>,
 }
+
+const PERIODS: usize = 8;
 
 impl DiffMPC {
     fn with(&self, inner: Controller) -> Self {
-        Self { inner, description: Arc::clone(&self.description) }
+        Self {
+            inner,
+            description: Arc::clone(&self.description),
+            periods: Arc::clone(&self.periods),
+        }
+    }
+
+    fn timed(&self, period: f64) -> Option<Controller> {
+        let known = self.periods.try_lock().ok()?;
+        known.iter().find(|(seconds, _)| *seconds == period).map(|(_, timed)| timed.clone())
     }
 
     /// From `x_ref`, `u_ref` and `y_ref`, the two references that the core reads.
@@ -70,7 +84,7 @@ impl DiffMPC {
 #[pymethods]
 impl DiffMPC {
     #[new]
-    #[pyo3(signature = (*args, **kwargs), text_signature = "(model, horizon, cost, constraints=(), tolerance=1e-08, max_iterations=500, qp_solver='riccati')")]
+    #[pyo3(signature = (*args, **kwargs), text_signature = "(model, horizon, cost, constraints=(), tolerance=1e-08, max_iterations=500, qp_solver='riccati', *, lag=0, delay=0, estimator=None)")]
     fn new(args: &Bound<PyTuple>, kwargs: Option<&Bound<PyDict>>) -> PyResult<Self> {
         let py = args.py();
         let (text, known): (String, Py<PyAny>) =
@@ -80,7 +94,7 @@ impl DiffMPC {
         })?;
         let description = PyOnceLock::new();
         description.get_or_init(py, || known);
-        Ok(Self { inner, description: description.into() })
+        Ok(Self { inner, description: description.into(), periods: Arc::default() })
     }
 
     /// Plan from the measured state `x0`.
@@ -208,15 +222,25 @@ impl DiffMPC {
     #[staticmethod]
     fn _from_json(py: Python, text: &[u8]) -> PyResult<Self> {
         let inner = released(py, || Controller::from_json(text))?;
-        Ok(Self { inner, description: PyOnceLock::new().into() })
+        Ok(Self { inner, description: PyOnceLock::new().into(), periods: Arc::default() })
     }
 
     fn _portable(&self, py: Python) -> PyResult<crate::program::Portable> {
         released(py, || self.inner.program().portable())
     }
 
-    fn _at_period(&self, period: f64) -> Self {
-        self.with(self.inner.at_period(period))
+    /// For a loop with this control period. `step` is the JSON of the step over it, if one is due.
+    fn _at_period(&self, py: Python, period: f64, step: Option<&str>) -> PyResult<Self> {
+        if let Some(known) = step.and_then(|_| self.timed(period)) {
+            return Ok(self.with(self.inner.timed_as(&known)));
+        }
+        let Some(step) = step else { return Ok(self.with(self.inner.at_period(period, None)?)) };
+        let timed = released(py, || self.inner.at_period(period, Some(&parse(step)?)))?;
+        if let Ok(mut known) = self.periods.try_lock() {
+            known.insert(0, (period, timed.clone()));
+            known.truncate(PERIODS);
+        }
+        Ok(self.with(timed))
     }
 
     #[getter]

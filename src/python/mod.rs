@@ -30,7 +30,10 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<runner::Runner>()?;
     module.add_class::<solution::Solution>()?;
     module.add_class::<closed_loop::Dynamics>()?;
+    module.add_class::<closed_loop::Follow>()?;
     module.add_class::<closed_loop::Loss>()?;
+    module.add_class::<closed_loop::PyActuators>()?;
+    module.add_function(wrap_pyfunction!(closed_loop::wraps, module)?)?;
     module.add_function(wrap_pyfunction!(closed_loop::run, module)?)?;
     module.add_function(wrap_pyfunction!(batch::solve_many, module)?)?;
     module.add_function(wrap_pyfunction!(batch::vjp_many, module)?)?;

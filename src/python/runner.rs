@@ -10,6 +10,7 @@ use super::errors::{advised, released};
 use super::{arrays, helper};
 use crate::controller::{Pilot, copy_reference};
 use crate::error::Status;
+use crate::program::smooth::Columns;
 use crate::sqp::{Limits, Workspace};
 
 /// The limits as Python has them: iterations and seconds.
@@ -24,6 +25,7 @@ pub fn limits((iterations, seconds): PlainLimits) -> Limits {
 /// A solve stops at `max_iterations`, or in the first iteration to end after `time_limit` seconds,
 /// with its best plan. After a failure the last good plan is followed. The control is always finite
 /// and within the hard `ControlBounds`. Give the control period as `dt`, if it is not the model's.
+/// With an `Estimator`, it runs the filter too.
 #[pyclass(module = "difftune_mpc")]
 pub struct Runner {
     /// The controller.
@@ -31,11 +33,19 @@ pub struct Runner {
     mpc: Py<DiffMPC>,
     #[pyo3(get)]
     _limits: PlainLimits,
-    #[pyo3(get, set)]
+    #[pyo3(get)]
     _dt: Option<f64>,
     workspace: Box<Workspace>,
     pilot: Box<Pilot>,
     outcome: Option<Status>,
+}
+
+impl Runner {
+    /// `[x; d]`
+    fn estimates(&self) -> Option<Vec<f64>> {
+        let front = self.pilot.front.as_ref().filter(|front| front.filter().is_some())?;
+        Some(front.estimate.column(0)).filter(|all| !all.is_empty())
+    }
 }
 
 #[pymethods]
@@ -52,11 +62,26 @@ impl Runner {
             helper(mpc.py(), "runner_settings")?.call1((mpc, max_iterations, time_limit, dt))?;
         let (mpc, plain, dt): (Py<DiffMPC>, PlainLimits, Option<f64>) = checked.extract()?;
         let workspace = Box::new(mpc.get().inner.new_workspace()?);
-        let pilot = Pilot::new(workspace.qp.layout, Some(limits(plain))).into();
-        Ok(Self { mpc, _limits: plain, _dt: dt, workspace, pilot, outcome: None })
+        let controller = &mpc.get().inner;
+        let front = controller.parts().map(|_| controller.front(None, Columns::VALUES));
+        let pilot = Pilot::new(workspace.qp.layout, front, Some(limits(plain))).into();
+        let mut this = Self { mpc, _limits: plain, _dt: None, workspace, pilot, outcome: None };
+        this._set_period(checked.py(), dt)?;
+        Ok(this)
+    }
+
+    fn _set_period(&mut self, py: Python, dt: Option<f64>) -> PyResult<()> {
+        if let Some((front, dt)) = self.pilot.front.as_mut().zip(dt).filter(|_| dt != self._dt) {
+            let timed: Py<DiffMPC> = helper(py, "at_period")?.call1((&self.mpc, dt))?.extract()?;
+            front.retime(timed.get().inner.parts());
+        }
+        self._dt = dt;
+        Ok(())
     }
 
     /// The control for the measured state `x`. The other arguments are those of `DiffMPC.solve`.
+    ///
+    /// With an `Estimator`, `x` is the measured signals, and NaN one that has no new reading.
     #[pyo3(signature = (x, x_ref=None, u_ref=None, parameters=None, *, y_ref=None))]
     fn step<'py>(
         &mut self,
@@ -68,7 +93,10 @@ impl Runner {
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let (py, mpc) = (x.py(), self.mpc.get());
         let problem = &mpc.inner.program().problem;
-        let x = arrays::named("x", x, &problem.model.state_names)?;
+        let x = match problem.estimator() {
+            Some(estimator) => arrays::named("the reading", x, &estimator.signals)?,
+            None => arrays::named("x", x, &problem.model.state_names)?,
+        };
         let [x_ref, u_ref] = mpc.references(py, [x_ref, u_ref, y_ref])?;
         let changed = parameters.map(|named| mpc.with_named(named, false)).transpose()?;
         let (ws, pilot, period) =
@@ -79,18 +107,25 @@ impl Runner {
             let (states, controls) = ws.stages.references();
             copy_reference(x_ref.as_deref(), states);
             copy_reference(u_ref.as_deref(), &mut controls[..problem.horizon * problem.model.nu()]);
-            Ok(pilot.step(ws, &x, period, None))
+            let status = pilot.step(ws, (&x, None), period, None)?;
+            pilot.commit(None);
+            Ok(status)
         })?);
         Ok(PyArray1::from_slice(py, &self.pilot.control))
     }
 
     /// Forget all steps. `u_prev` is the control that is being applied, if there is one.
-    #[pyo3(signature = (u_prev=None))]
-    fn reset(&mut self, u_prev: Option<&Object>) -> PyResult<()> {
-        let controls = &self.mpc.get().inner.program().problem.model.control_names;
-        let u_prev = u_prev.map(|u| arrays::named("u_prev", u, controls)).transpose()?;
+    ///
+    /// An estimator starts at `x0`, or else from the first reading.
+    #[pyo3(signature = (u_prev=None, *, x0=None))]
+    fn reset(&mut self, u_prev: Option<&Object>, x0: Option<&Object>) -> PyResult<()> {
+        let model = &self.mpc.get().inner.program().problem.model;
+        let u_prev =
+            u_prev.map(|u| arrays::named("u_prev", u, &model.control_names)).transpose()?;
+        let x0 = x0.map(|x| arrays::named("x0", x, &model.state_names)).transpose()?;
+        crate::error::ensure_finite("x0", x0.as_deref().unwrap_or(&[]))?;
         crate::error::ensure_finite("u_prev", u_prev.as_deref().unwrap_or(&[]))?;
-        self.pilot.reset(u_prev.as_deref());
+        self.pilot.reset(u_prev.as_deref(), x0.as_deref());
         self.outcome = None;
         Ok(())
     }
@@ -103,6 +138,27 @@ impl Runner {
         let name =
             |s: &Status| if *s == Status::MaxIterations && early { "time_limit" } else { s.name() };
         self.outcome.as_ref().map(name)
+    }
+
+    /// The state as the estimator had it at the last step. `None` before that, or without one.
+    #[getter]
+    fn estimate<'py>(&self, py: Python<'py>) -> Option<Bound<'py, PyArray1<f64>>> {
+        let nx = self.mpc.get().inner.program().problem.model.nx();
+        self.estimates().map(|all| PyArray1::from_slice(py, &all[..nx]))
+    }
+
+    /// The estimated disturbances by name: offsets, pushes, and the values of parameters.
+    #[getter]
+    fn disturbances<'py>(&self, py: Python<'py>) -> PyResult<Object<'py>> {
+        let arguments = (&self.mpc, self.estimates(), self.workspace.stages.values());
+        helper(py, "named_disturbances")?.call1(arguments)
+    }
+
+    /// The filter's covariance before the last reading, and that which a step adds.
+    #[getter]
+    fn _covariances(&self) -> Option<(Vec<f64>, Vec<f64>)> {
+        let filter = self.pilot.front.as_ref()?.filter()?;
+        Some((filter.prior(), filter.process()))
     }
 
     /// Raises what `solve` would have for the last step.

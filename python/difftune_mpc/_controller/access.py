@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 from typing import Any
 
+import numpy as np
+
 from .._core import DiffMPC, Runner
 from .._problem import Description
 from .._support import Array, Table, Wraps
@@ -38,7 +40,15 @@ def controller_html(mpc: DiffMPC) -> str:
 
 def at_period(mpc: DiffMPC, period: float) -> DiffMPC:
     """The controller for a loop that solves every `period` seconds, which rate bounds heed."""
-    return mpc._at_period(period)
+    sensing = mpc._description.sensing
+    return mpc._at_period(period, sensing.step_over(period) if sensing else None)
+
+
+def named_disturbances(mpc: DiffMPC, estimates: Any, values: Any) -> dict[str, Any]:
+    """From the estimates `[x; d]`, if there are any, and the parameters' values."""
+    if estimates is None:
+        return {}
+    return mpc._description.named_disturbances(np.asarray(estimates), np.asarray(values))
 
 
 def wraps_of(mpc: DiffMPC) -> Wraps:
@@ -65,7 +75,7 @@ def unwrapped(controller: DiffMPC | Runner) -> tuple[DiffMPC, Limits | None]:
 
 
 def set_period(runner: Runner, period: float | None) -> None:
-    runner._dt = period
+    runner._set_period(period)
 
 
 def check_last_step(runner: Runner) -> None:

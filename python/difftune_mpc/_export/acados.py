@@ -39,6 +39,8 @@ def acados_weights(mpc: DiffMPC) -> AcadosWeights:
         raise ValueError("acados_weights needs a TrackingCost whose Q and R are numbers")
     # A weight that holds a `Parameter` is not among `weights`, and shows only in the cost itself.
     stage, terminal = cost_of(mpc)
+    if description_of(mpc).has_riccati:
+        raise ValueError("acados_weights needs a Qf of numbers, but this one is Riccati")
     if any(parameter.name not in weights for parameter in parameters_in([terminal])):
         raise ValueError("acados_weights needs a Qf of numbers, but this one holds a Parameter")
     if any(node.op == "u_prev" for node in leaves([stage])):

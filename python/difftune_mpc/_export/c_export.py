@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .._closed_loop import Task
-from .._controller import values_of
+from .._controller import description_of, values_of
 from .._core import DiffMPC
 from .._support import PathLike, as_path, check, not_overwritten, write_atomically
 from .c_functions import array, number
@@ -35,6 +35,20 @@ def _check_replaceable(path: Path) -> None:
         text = path.read_text("utf-8", errors="replace") if path.is_file() else ""
         if text != _stamped(text.partition("\n")[2]):
             raise not_overwritten(f"{path} was not written by export_c, or has been edited since")
+
+
+def _check_supported(mpc: DiffMPC) -> None:
+    known = description_of(mpc)
+    parts = {
+        "an estimator": known.signals,
+        "a lag": known.sensing and known.sensing.lag.any(),
+        "a delay": known.sensing and known.sensing.delay.any(),
+        "a Riccati weight": known.has_riccati,
+    }
+    if found := [name for name, present in parts.items() if present]:
+        raise ValueError(
+            f"export_c can't write a controller with {' and '.join(found)}; run it with a Runner"
+        )
 
 
 def _records(mpc: DiffMPC, records: Records | None, single: bool) -> str:
@@ -74,7 +88,7 @@ def export_c(
     `name` is the prefix of all that they define, and `precision` is "double" or "float". The
     self-test repeats the first steps of `task`, or of a small move that is made up.
     """
-    check.instance("mpc", mpc, DiffMPC)
+    _check_supported(check.instance("mpc", mpc, DiffMPC))
     single = check.choice("precision", precision, ["double", "float"]) == "float"
     prefix, folder = identifier(check.instance("name", name, str)), as_path("folder", folder)
     # A header must not hide one of the C library's.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import Actuators
 from .._support import Array
 from .unknowns import Unknowns
 
@@ -41,6 +42,12 @@ def _solved(matrices: Array, sides: Array, damping: float) -> Array:
     scale = np.where(scale > 0, scale, 1.0)
     scaled = matrices / scale / np.swapaxes(scale, -1, -2) + damping * np.eye(matrices.shape[-1])
     return np.linalg.solve(scaled, sides / scale) / scale
+
+
+def _actuated(rows: Array, delay: int, kept: float) -> Array:
+    """What an actuator that starts at zero makes of each column."""
+    actuator = Actuators([delay], [1 - kept], [1.0], [0.0] * rows[0].size)
+    return actuator.apply(rows).reshape(rows.shape)
 
 
 class Shooting:
@@ -78,8 +85,6 @@ class Shooting:
 
     def _applied(self, vector: Array) -> tuple[Array, Array]:
         """What the model gets after each state of all runs, and its derivative by the vector."""
-        from scipy.signal import lfilter
-
         (lag, by_lag), (gain, by_gain) = (
             (base + matrix @ vector[: self._count], matrix)
             for base, matrix in self._unknowns.affine[1:]
@@ -92,14 +97,12 @@ class Shooting:
                 at = self._count + r * len(lag) + j
                 kept = np.exp(-self._period / lag[j]) if lag[j] > 0 else 0.0
                 # The controls less the earlier one, and how much of that one each holds.
-                waiting = np.zeros((2, len(applied)))
-                late = u[: max(len(applied) - self._delay, 0), j]
-                waiting[:, self._delay : self._delay + len(late)] = (
-                    late - vector[at],
-                    np.ones(len(late)),
+                given = np.column_stack([np.append(u[:, j] - vector[at], 0), np.ones(len(applied))])
+                level, share = _actuated(given, self._delay, kept).T
+                waiting = _actuated(given, self._delay, 0.0)[:, 0]
+                by_kept = _actuated(np.append(0, level[:-1]) - waiting, 0, kept) / max(
+                    1 - kept, 1e-300
                 )
-                level, share = lfilter([1 - kept], [1, -kept], waiting)
-                by_kept = lfilter([1], [1, -kept], np.append(0, level[:-1]) - waiting[0])
                 applied[:, j] = gain[j] * (level + vector[at])
                 slope[:, j, at] = gain[j] * (1 - share)
                 slope[:, j, : self._count] = np.outer(level + vector[at], by_gain[j])

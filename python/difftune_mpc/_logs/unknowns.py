@@ -11,7 +11,7 @@ import numpy as np
 from .._closed_loop import Plant, Range, lowest, mapped, settings_of_plant
 from .._core import Dynamics
 from .._problem import Model, Parameter, parameters_of, plain_step, tuning_bounds, with_values
-from .._support import Array, by_name
+from .._support import Array, by_name, in_given_order
 
 
 def _as_parameters(name: str, value: Any) -> Any:
@@ -35,6 +35,10 @@ class Unknowns:
         settings, own = settings_of_plant(plant), {p.name: p for p in parameters_of(model)}
         if any(map(callable, settings["parameters"].values())):
             raise ValueError("fit takes no schedules in the plant's parameters")
+        if settings["disturbances"] or np.ndim(in_given_order(lowest(settings["delay"]))):
+            raise ValueError(
+                "fit takes a plant without disturbances, and one delay for all controls"
+            )
         if isinstance(settings["delay"], Parameter):
             raise TypeError("an unknown delay is a Range(low, high), not a Parameter")
         given = settings.pop("parameters")

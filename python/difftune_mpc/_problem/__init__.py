@@ -14,6 +14,8 @@ from .constraints import (
 from .costs import Cost, OutputCost, QuadraticCost, TrackingCost, output_error, stage_symbols
 from .description import Description
 from .deviation import state_error
+from .disturbances import Disturbance, on_model, with_offsets
+from .estimator import Estimator
 from .model import (
     Model,
     compiled_dynamics,
@@ -32,6 +34,7 @@ from .parameter import (
     unpack,
     with_inputs,
 )
+from .riccati import Riccati
 
 __all__ = [
     "AnyConstraint",
@@ -39,18 +42,22 @@ __all__ = [
     "ControlBounds",
     "Cost",
     "Description",
+    "Disturbance",
+    "Estimator",
     "LinearConstraint",
     "Model",
     "OutputCost",
     "Parameter",
     "QuadraticCost",
     "RateBounds",
+    "Riccati",
     "Soft",
     "StateBounds",
     "TrackingCost",
     "assemble",
     "compiled_dynamics",
     "look_ahead",
+    "on_model",
     "output_error",
     "parameters_in",
     "parameters_of",
@@ -64,5 +71,6 @@ __all__ = [
     "tuning_bounds",
     "unpack",
     "with_inputs",
+    "with_offsets",
     "with_values",
 ]

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import by_name, check, kept_labels
+from .._support import Wraps, by_name, check, kept_labels
 from .._tracing import Expr, leaves, symbolic, symbols, trace
-from .deviation import state_error
+from .deviation import declared_wraps, state_error
 from .model import Model
-from .parameter import Parameter, along_stages, check_stage_axis, checked_bounds, parametric
+from .parameter import Parameter, along_stages, check_stage_axis, checked_bounds, parametric, unpack
+from .riccati import Riccati
 from .weights import Weight, half_square
 
 DEFAULT_BOUNDS = (0.01, 1000)
@@ -26,6 +27,11 @@ class BuiltCost(NamedTuple):
     not_negative: Sequence[tuple[Parameter, int]] = ()
     # How many outputs it tracks.
     outputs: int = 0
+    # Their errors. Without any, the cost tracks the states unless it reads no reference.
+    errors: Any = None
+    wraps: Wraps = Wraps()
+    # With `Q` and `R`, if the terminal cost reads the symbols "cost_to_go".
+    riccati: tuple[Riccati, Any] | None = None
 
 
 def _move_price(weight: Any, nu: int) -> Any:
@@ -42,13 +48,14 @@ def output_error(name: str, output: Callable[..., Any], model: Model) -> Any:
 class TrackingCost:
     """`½‖x − x̄‖²_Q + ½‖u − ū‖²_R + ½‖Δu‖²_rate` at each stage, `½‖x − x̄‖²_Qf` at the end.
 
-    A weight is a number, a diagonal or a full matrix. `Qf` is `Q` unless it is given. With
-    `per_stage=True`, each stage has its own `Q` and `R`, which may come with a stage axis. Tuning
-    keeps the diagonals within `bounds`. The errors of the states in `angles` wrap to ±π, and
-    `quaternions` (each four states, or the first of four) are compared up to their sign.
+    A weight is a number, a diagonal or a full matrix. `Qf` is `Q` unless it is given, and may be
+    `Riccati()`. With `per_stage=True`, each stage has its own `Q` and `R`, which may come with a
+    stage axis. Tuning keeps the diagonals within `bounds`. The errors of the states in `angles`
+    wrap to ±π, and `quaternions` (each four states, or the first of four) are compared up to sign.
     """
 
     __module__ = "difftune_mpc"
+    _riccati: Riccati | None = None
 
     def __init__(
         self,
@@ -62,6 +69,8 @@ class TrackingCost:
         angles: Any = (),
         quaternions: Any = (),
     ) -> None:
+        if isinstance(Qf, Riccati):
+            self._riccati, Qf = Qf, None
         optional = {
             name: Weight(name, w) for name, w in (("Qf", Qf), ("rate", rate)) if w is not None
         }
@@ -80,12 +89,14 @@ class TrackingCost:
 
     def _build(self, model: Model, horizon: int) -> BuiltCost:
         error = state_error(model.state_names, self._angles, self._quaternions)
-        return self._weighed(error, model.state_names, model, horizon)
+        wraps = declared_wraps(model.state_names, self._angles, self._quaternions)
+        return self._weighed(error, model.state_names, model, horizon)._replace(wraps=wraps)
 
     def _weighed(self, error: Any, states: Sequence[str], model: Model, horizon: int) -> BuiltCost:
         controls, u = model.control_names, symbols("u", model.nu)
+        has_end = "Qf" in self._weights or self._riccati
         layout = {
-            "Q": (states, [horizon] if "Qf" in self._weights else [horizon + 1, horizon]),
+            "Q": (states, [horizon] if has_end else [horizon + 1, horizon]),
             "R": (controls, [horizon]),
             "Qf": (states, [1]),
             "rate": (controls, [horizon]),
@@ -99,9 +110,13 @@ class TrackingCost:
         if "rate" in built:
             stage += _move_price(built["rate"][0], model.nu)
         last = symbolic([0.0 if any(n.op == "u" for n in leaves([e])) else e for e in error])
-        terminal = half_square(built.get("Qf", built["Q"])[0], last)
+        end, n = built.get("Qf", built["Q"])[0], len(states)
+        if self._riccati:
+            end = unpack("matrix", (n, n), symbols("cost_to_go", n * (n + 1) // 2))
         entries = [entry for w in self._weights.values() for entry in w.parameter_entries()]
-        return BuiltCost(stage, terminal, [parameter for _, parameter in built.values()], entries)
+        weights = [parameter for _, parameter in built.values()]
+        riccati = (self._riccati, (built["Q"][0], built["R"][0])) if self._riccati else None
+        return BuiltCost(stage, half_square(end, last), weights, entries, riccati=riccati)
 
 
 class OutputCost(TrackingCost):
@@ -125,13 +140,20 @@ class OutputCost(TrackingCost):
     ) -> None:
         if not callable(output):
             raise TypeError(f"output must be a function output(x, u), got {output!r}")
+        if isinstance(Qf, Riccati):
+            raise ValueError(
+                "Riccati weighs the state's distance from its reference, which an OutputCost does "
+                "not have; use a TrackingCost"
+            )
         super().__init__(Q, R, Qf, rate, per_stage, bounds)
         self._output = output
 
     def _build(self, model: Model, horizon: int) -> BuiltCost:
         error = output_error("the cost", self._output, model)
         names = [f"y{i}" for i in range(len(error))]
-        return self._weighed(error, names, model, horizon)._replace(outputs=len(names))
+        return self._weighed(error, names, model, horizon)._replace(
+            outputs=len(names), errors=error
+        )
 
 
 class QuadraticCost:

@@ -13,13 +13,19 @@ from .._support import Array, check, matrix_by_name
 from .._tracing import Expr, Scalar, leaves, substitute, unflatten
 from .model import Model
 from .parameter import Parameter, stored_value, unpack
+from .sensing import KnownSensing
 
 
 class Description:
     """Shared by all controllers that differ only in their values, which are one flat vector."""
 
-    def __init__(self, model: Model, parameters: list[Parameter], constraints: Any) -> None:
-        self.model, self._constraints = model, constraints
+    def __init__(self, model: Model, parameters: list[Parameter], problem: Any) -> None:
+        self.model, self._constraints = model, problem["constraints"]
+        self.has_riccati = bool(problem.get("riccati"))
+        sensing = problem.get("sensing")
+        self.sensing = KnownSensing(sensing, model, parameters) if sensing else None
+        # The names of an estimator's signals, if there is one.
+        self.signals = self.sensing.signals if self.sensing else ()
         self.parameters = {p.name: p for p in parameters}
         ends = np.cumsum([p._stored.size for p in parameters]).tolist()
         self.spans = {
@@ -31,14 +37,35 @@ class Description:
     def from_json(cls, text: bytes) -> Description:
         problem = json.loads(text)["controller"]
         parameters = [Parameter._from_plain(plain) for plain in problem["parameters"]]
-        return cls(
-            Model._from_plain(problem["model"], parameters), parameters, problem["constraints"]
-        )
+        return cls(Model._from_plain(problem["model"], parameters), parameters, problem)
 
     def named(self, values: Array) -> dict[str, Array]:
         return {
             name: unpack(p._kind, p.value.shape, values[self.spans[name]])
             for name, p in self.parameters.items()
+        }
+
+    def named_disturbances(self, estimates: Array, values: Array) -> dict[str, Any]:
+        """From `[x; d]` and the parameters' values. Either may have a row for each step."""
+        found: dict[str, list[Array]] = {}
+        for k, each in enumerate(self.sensing.disturbances if self.sensing else ()):
+            base = (
+                0.0 if each.parameter is None else values[..., self.spans[each.name]][..., each.at]
+            )
+            if each.shown:
+                found.setdefault(each.name, []).append(base + estimates[..., self.model.nx + k])
+        shapes = (
+            {
+                d.name: d.parameter.value.shape
+                for d in self.sensing.disturbances
+                if d.parameter is not None
+            }
+            if self.sensing
+            else {}
+        )
+        return {
+            name: np.stack(parts, axis=-1).reshape(estimates.shape[:-1] + shapes.get(name, ()))[()]
+            for name, parts in found.items()
         }
 
     def bounds(self) -> tuple[Array, Array]:

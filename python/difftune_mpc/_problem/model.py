@@ -20,13 +20,15 @@ from .._tracing import (
     from_casadi,
     stagewise,
     substitute,
+    symbolic,
     symbols,
     trace,
     unflatten,
 )
 from . import discretise, linear
+from .disturbances import Disturbance, disturbed_step
 from .implicit import of_index_one
-from .parameter import Parameter, along_stages, parameters_in, parametric, with_inputs
+from .parameter import Parameter, along_stages, parameters_in, parametric, stored_value, with_inputs
 
 Names = Sequence[str] | None
 
@@ -267,14 +269,35 @@ class Model:
     def control_names(self) -> tuple[str, ...]:
         return self._names[1]
 
-    def step(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """The next state, at the first stage and the parameters' declared values."""
-        return self._dynamics.step(*self._arranged(x, u))
+    def step(
+        self, x: ArrayLike, u: ArrayLike, *, parameters: Mapping[str, ArrayLike] | None = None
+    ) -> Array:
+        """The next state, at the first stage. Values that `parameters` omits are as declared."""
+        dynamics, values = self._with(parameters)
+        return dynamics.step(*self._arranged(x, u), values)
 
-    def jacobians(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
+    def jacobians(
+        self, x: ArrayLike, u: ArrayLike, *, parameters: Mapping[str, ArrayLike] | None = None
+    ) -> tuple[Array, Array]:
         """The derivatives `(A, B)` of `step` by `x` and by `u`."""
-        both = self._dynamics.jacobian(*self._arranged(x, u))
+        dynamics, values = self._with(parameters)
+        both = dynamics.jacobian(*self._arranged(x, u), values)
         return both[:, : self.nx].copy(), both[:, self.nx :].copy()
+
+    def _with(self, named: Mapping[str, ArrayLike] | None) -> tuple[Dynamics, Array | None]:
+        if not isinstance(named, Mapping | None):
+            raise TypeError(f"parameters must be a dict from names to values, got {named!r}")
+        if not named:
+            return self._dynamics, None
+        known = self._parameters
+        inputs = [known[check.choice("parameter", name, list(known))] for name in named]
+        values = np.concatenate([stored_value(p, named[p.name]) for p in inputs])
+        step = plain_step(self, self.dt, inputs=inputs)
+        return compiled_dynamics(step, (self.nx, self.nu, len(values))), values
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, Parameter]:
+        return {p.name: p for p in parameters_of(self)}
 
     @functools.cached_property
     def _dynamics(self) -> Dynamics:
@@ -375,18 +398,25 @@ def plain_step(
     period: float,
     order: tuple[Sequence[int], Sequence[int]] | None = None,
     inputs: Sequence[Parameter] = (),
+    disturbances: Sequence[Disturbance] = (),
 ) -> str:
     """The JSON of the step over a control period, as a plant takes it.
 
     `order` lists the model's states and controls as they are to stand. The entries of `inputs`
-    become those of parameter 0, and other parameters keep their declared values.
+    become those of parameter 0, and other parameters keep their declared values. The last of
+    them holds the values of any `disturbances`.
     """
     states, controls = order or (range(model.nx), range(model.nu))
-    key = (period, tuple(states), tuple(controls), tuple(p.name for p in inputs))
+    key = (period, tuple(states), tuple(controls), tuple(p.name for p in inputs), *disturbances)
     if key not in model._compiled:
         places = {"x": np.argsort(states).tolist(), "u": np.argsort(controls).tolist()}
+        if disturbances:
+            u, d = symbols("u", model.nu), symbolic(inputs[-1])
+            whole = disturbed_step(model, disturbances, u, d, period)
+        else:
+            whole = model._over(period)
         step = substitute(
-            model._over(period)[list(states)],
+            whole[list(states)],
             lambda n: Expr(n.op, data=places[n.op][n.data]) if n.op in places else n,
             first_stage=True,
         )

@@ -47,8 +47,7 @@ def _lead_up(run: Rollout) -> Job | None:
     if steps < 2:
         return None
     task = job.task._replace(steps=steps)
-    plant = job.plant._replace(delay=min(job.plant.delay, steps))
-    (job,) = with_specs([job._replace(task=task, plant=plant, hessian="exact")], _RATE)
+    (job,) = with_specs([job._replace(task=task, hessian="exact")], _RATE)
     row = (
         description_of(run.mpc).row(failure.constraint, values_of(run.mpc))
         if failure.constraint
@@ -62,7 +61,9 @@ def _on_the_model(runs: Sequence[Rollout], n_jobs: int | None) -> list[Rollout]:
     """The same runs with their sensors' noise alone, and with the control rate's gradient."""
     jobs = [job for run in runs if (job := details_of(run).job) and job.log is None]
     bare = [
-        job._replace(plant=noise_alone(job.plant, job.mpc.model, job.task), hessian="exact")
+        job._replace(
+            plant=noise_alone(job.plant, description_of(job.mpc), job.task), hessian="exact"
+        )
         for job in jobs
     ]
     return run_all(with_specs(bare, _RATE), n_jobs) if bare else []

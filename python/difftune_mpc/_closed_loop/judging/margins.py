@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..._controller import to_json
+from ..._core import Actuators
 from ..._support import Array
 from ..running.job import Job
 from ..running.parallel import run_all
@@ -39,18 +40,15 @@ class _Altered:
     """A simulator with more delay, another gain and a kick."""
 
     def __init__(self, job: Job, delay: int, gain: float, kick: Array) -> None:
-        self._plant = job.simulator
-        self._start = [job.plant.u_start] * delay
-        self._gain = gain
-        self._kick = kick
+        self._plant, self._kick, nu = job.simulator, kick, len(kick)
+        self._settings = [delay] * nu, [1.0] * nu, [gain] * nu, job.plant.u_start.tolist()
 
     def reset(self, x0: Array, seed: int) -> Any:
-        self._queue, self._push = list(self._start), self._kick
+        self._actuators, self._push = Actuators(*self._settings), self._kick
         return self._plant.reset(x0, seed)
 
     def step(self, u: Array) -> Any:
-        self._queue.append(u)
-        u, self._push = self._gain * self._queue.pop(0) + self._push, 0 * u
+        u, self._push = self._actuators.apply(u) + self._push, 0 * u
         return self._plant.step(u)
 
 
@@ -100,14 +98,14 @@ class Loop:
         self, delay: int, gain: float, kicks: Sequence[Array], stretch: int = 1
     ) -> list[Rollout]:
         job, plant = self._job, self._job.plant
-        held = max(_HELD, _HELD_PER_DELAY * (plant.delay + delay), job.task.steps)
+        held = max(_HELD, _HELD_PER_DELAY * (max(plant.delays()) + delay), job.task.steps)
         job = job._replace(task=job.task._replace(steps=min(stretch * held, self._longest)))
         if job.simulator is not None:
             return run_all(
                 [job._replace(simulator=_Altered(job, delay, gain, k)) for k in kicks], 1
             )
         plant = plant._replace(
-            delay=min(plant.delay + delay, job.task.steps), gain=gain * plant.gain
+            delay=tuple(steps + delay for steps in plant.delays()), gain=gain * plant.gain
         )
         return run_all([job._replace(plant=plant._replace(kick=k)) for k in kicks], None)
 

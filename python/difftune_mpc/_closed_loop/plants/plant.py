@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from types import MappingProxyType
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._problem import Model, Parameter, parameters_of, stored_value
+from ..._problem import Disturbance, Model, Parameter, on_model, parameters_of, stored_value
 from ..._support import Array, by_name, check, has_labels, in_given_order, labels_of
 
 
@@ -80,12 +80,16 @@ class Plant:
     """The real machine: a model behind its actuators, with noise. Its gradient is exact.
 
     A control waits `round(delay / period)` steps, passes through a first-order `lag` (both in
-    seconds) and is multiplied by `gain`. `lag` and `gain` are one number, or one for each control.
+    seconds) and is multiplied by `gain`. Each is one number, or one for each control.
     Without a `model`, it is the controller's own; one with more states is matched by name.
     `parameters` are the model's true values by name, each a constant or a function of time.
 
     The noise is Gaussian, with these standard deviations for all states or for each. Process noise
-    is added to the state after each step, and measurement noise to what the controller sees.
+    is added to the state after each step, and measurement noise to what the controller sees:
+    with an `Estimator`, its signals. `sensor_period` is the time between readings, for all or each.
+
+    `disturbances` are by name, as in `Estimator`: an offset on a control, a constant added to a
+    state's rate, or a parameter's true value. Each may be a function of time.
 
     With a `Range` in place of any number, this is a family of plants.
     """
@@ -97,6 +101,8 @@ class Plant:
     _lag: Any = 0.0
     _gain: Any = 1.0
     _parameters: Mapping[str, Any] = MappingProxyType({})
+    _disturbances: Mapping[str, Any] = MappingProxyType({})
+    _sensor_period: Any = 0.0
 
     def __init__(
         self,
@@ -108,23 +114,31 @@ class Plant:
         parameters: Mapping[str, Any] | None = None,
         process_noise: Any = 0,
         measurement_noise: Any = 0,
+        disturbances: Mapping[str, Any] | None = None,
+        sensor_period: Any = 0,
     ) -> None:
         self._model = None if model is None else check.instance("model", model, Model)
-        if not isinstance(parameters, Mapping | None):
-            raise TypeError(f"parameters must be a dict from names to values, got {parameters!r}")
+        for name, named in (("parameters", parameters), ("disturbances", disturbances)):
+            if not isinstance(named, Mapping | None):
+                raise TypeError(f"{name} must be a dict from names to values, got {named!r}")
+        named = {getattr(key, "name", key): value for key, value in (disturbances or {}).items()}
+        self._disturbances, self._sensor_period = mapped([named, sensor_period], lambda part: part)
+        for name, value in lowest(self._disturbances).items():
+            if not callable(value):
+                check.finite(f"the disturbance {name}", value)
         given = [delay, lag, gain, parameters or {}, [process_noise, measurement_noise]]
         self._delay, self._lag, self._gain, self._parameters, self._noise = mapped(
             given, lambda part: part
         )
-        check.positive("delay", lowest(delay), or_zero=True)
-        for name in ("lag", "gain", "process_noise", "measurement_noise"):
+        for name in ("delay", "lag", "gain", "process_noise", "measurement_noise", "sensor_period"):
             least = check.vector(name, in_given_order(lowest(self._settings()[name])))
             if name != "gain" and (least < 0).any():
                 raise ValueError(f"{name} must not be negative, got {least}")
         if model is not None:
             self._for_controls(model.control_names)
             self._for_states("process_noise", model.state_names, model.state_names)
-            if has_labels(noise := lowest(measurement_noise)) or np.size(noise) > model.nx:
+            # The names and the number of an estimator's signals are not known yet.
+            if isinstance(noise := lowest(measurement_noise), Mapping) and "y0" not in noise:
                 self._for_states("measurement_noise", model.state_names, model.state_names)
             for parameter, value in self._true_values(model):
                 stored_value(parameter, value(0.0) if callable(value) else value)
@@ -137,6 +151,8 @@ class Plant:
             "parameters": self._parameters,
             "process_noise": self._noise[0],
             "measurement_noise": self._noise[1],
+            "disturbances": self._disturbances,
+            "sensor_period": self._sensor_period,
         }
 
     @property
@@ -149,9 +165,11 @@ class Plant:
     parameters = _setting("parameters", "The true values by name.")
     process_noise = _setting("process_noise", "Standard deviations per step.")
     measurement_noise = _setting("measurement_noise", "Standard deviations.")
+    disturbances = _setting("disturbances", "Offsets, pushes and true values by name.")
+    sensor_period = _setting("sensor_period", "The time between readings, in seconds.")
 
     def __repr__(self) -> str:
-        usual = {"gain": "1", "parameters": "{}"}
+        usual = {"gain": "1", "parameters": "{}", "disturbances": "{}"}
         texts = {name: _text(value) for name, value in self._settings().items()}
         shown = [f"{name}={text}" for name, text in texts.items() if text != usual.get(name, "0")]
         return f"Plant({', '.join(['<Model>'] * (self._model is not None) + shown)})"
@@ -190,28 +208,46 @@ class Plant:
         return in_steps(Plant(self._model, **mapped(self._settings(), drawn)), self._delay_step)
 
     def _for_controls(self, names: tuple[str, ...]) -> list[Array]:
-        """The lag and the gain of each control."""
+        """The delay, the lag and the gain of each control."""
         return [
             _each(name, by_name(name, lowest(value), names, usual), len(names), "controls")
-            for name, value, usual in (("lag", self._lag, 0.0), ("gain", self._gain, 1.0))
+            for name, value, usual in (
+                ("delay", self._delay, 0.0),
+                ("lag", self._lag, 0.0),
+                ("gain", self._gain, 1.0),
+            )
         ]
 
-    def _for_states(self, name: str, own: tuple[str, ...], wanted: tuple[str, ...]) -> Array:
-        """The noise on the `wanted` states. It is given for those, or for the model's `own`."""
+    def _for_states(
+        self, name: str, own: tuple[str, ...], wanted: tuple[str, ...], what: str = "states"
+    ) -> Array:
+        """A setting for the `wanted` states or signals, given for those or the model's `own`."""
         value = lowest(self._settings()[name])
         names = own if has_labels(value) or np.size(value) == len(own) else wanted
-        noise = _each(name, by_name(name, value, names, 0.0), len(names), "states")
+        noise = _each(name, by_name(name, value, names, 0.0), len(names), what)
         return noise[[names.index(state) for state in wanted]]
 
-    def _true_values(self, model: Model) -> list[tuple[Parameter, Any]]:
-        known = (
-            {parameter.name: parameter for parameter in parameters_of(model)}
-            if self._parameters
-            else {}
-        )
-        for name in self._parameters:
+    def _true_values(
+        self, model: Model, others: Sequence[Parameter] = ()
+    ) -> list[tuple[Parameter, Any]]:
+        """Of the model's parameters, and of any `others` that the sensors read."""
+        if not self._parameters and not self._disturbances:
+            return []
+        known = {parameter.name: parameter for parameter in [*others, *parameters_of(model)]}
+        own, values = (*model.control_names, *model.state_names), dict(self._parameters)
+        for name in values:
             check.choice("parameter of the plant's model", name, list(known))
-        return [(known[name], lowest(value)) for name, value in self._parameters.items()]
+        for name, value in self._disturbances.items():
+            if check.choice("disturbance", name, [*own, *known]) not in own:
+                if name in values:
+                    raise ValueError(f"{name} is in both parameters and disturbances")
+                values[name] = value
+        return [(known[name], lowest(value)) for name, value in values.items()]
+
+    def _pushes(self, model: Model) -> dict[Disturbance, Any]:
+        """The disturbances on the controls and on the states' rates."""
+        own = (*model.control_names, *model.state_names)
+        return {on_model(model, n): lowest(v) for n, v in self._disturbances.items() if n in own}
 
 
 def _each(name: str, value: Any, count: int, what: str) -> Array:
@@ -237,7 +273,8 @@ def in_steps(plant: Plant, step: float) -> Plant:
 
 
 def meant_delay(plant: Plant) -> float:
-    delay, step = float(lowest(plant.delay)), plant._delay_step
+    """The longest among the controls."""
+    delay, step = float(np.max(in_given_order(lowest(plant.delay)))), plant._delay_step
     return step * round(delay / step) if step else delay
 
 

@@ -21,12 +21,17 @@ class Simulator:
 
 
 class Guarded:
-    """A user's plant as the core calls it, with its failures explained."""
+    """A user's plant as the core calls it, with its failures explained.
 
-    def __init__(self, plant: Any, x0: Array, seed: int, names: Sequence[str]) -> None:
+    Its `measure` gives an estimator's `signals`, if there are any. One of ours gives the state.
+    """
+
+    def __init__(
+        self, plant: Any, x0: Array, seed: int, names: Sequence[str], signals: Sequence[str] = ()
+    ) -> None:
         self._plant, self._x0, self._seed, self._names = plant, x0, seed, names
         self._measure = getattr(plant, "measure", None)
-        self.measured: list[Array] = []
+        self.signals = signals if self._measure and not isinstance(plant, Simulator) else ()
 
     def start(self) -> tuple[Array, Array]:
         return self._states(
@@ -37,13 +42,11 @@ class Guarded:
         return self._states(self._state(k, "step", self._plant.step, u), k)
 
     def _states(self, x: Array, k: int) -> tuple[Array, Array]:
-        self.measured.append(
-            self._state(k, "measure", self._measure, x.copy()) if self._measure else x
-        )
-        return x, self.measured[-1]
+        return x, self._state(k, "measure", self._measure, x.copy()) if self._measure else x
 
     def _state(self, k: int, name: str, method: Callable[..., Any], *args: Any) -> Array:
-        where = f"at step {k}: the plant's {name}"
+        where, signals = f"at step {k}: the plant's {name}", name == "measure" and self.signals
+        names, what = signals or self._names, "the reading" if signals else "the state"
         try:
             result = method(*args)
         except (OverflowError, FloatingPointError) as error:
@@ -51,12 +54,15 @@ class Guarded:
         except Exception as error:
             raise PlantError(f"{where} raised {error!r}") from error
         try:
-            x = check.as_vector(check.floats("the state", result, self._names))
+            x = check.as_vector(check.floats(what, result, names))
         except (TypeError, ValueError) as error:
-            raise PlantError(f"{where} must return the state alone: {error}") from None
-        if x.shape != self._x0.shape:
-            raise PlantError(f"{where} must return shape {self._x0.shape}, got {np.shape(result)}")
-        if not np.isfinite(x).all():
+            raise PlantError(f"{where} must return {what} alone: {error}") from None
+        if x.shape != (len(names),):
+            raise PlantError(
+                f"{where} must return shape {(len(names),)}, got {np.shape(result)}"
+                + f"; the estimator reads {list(names)}" * bool(signals)
+            )
+        if not signals and not np.isfinite(x).all():
             raise SolveError(
                 f"{where} returned NaN or infinity, so the run has diverged", "diverged", k
             )

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._controller import Limits, at_period
-from ..._core import DiffMPC, Dynamics
+from ..._controller import Limits, at_period, description_of
+from ..._core import DiffMPC, Dynamics, Follow
 from ..._core import Loss as CompiledLoss
 from ..._core import run as run_loop
 from ..._problem import compiled_dynamics, with_inputs
@@ -65,8 +65,8 @@ class Job(NamedTuple):
     hessian: str | None = None
     terms: tuple[Term, ...] = ()
     simulator: Any = None
-    # The true states, the measured ones and the controls.
-    log: tuple[Array, Array, Array] | None = None
+    # The true states, the readings and the controls. Without the first, the estimates stand in.
+    log: tuple[Array | None, Array, Array] | None = None
     # What error messages call it.
     name: str = ""
     # Those of a `Runner`.
@@ -77,15 +77,19 @@ class Source(NamedTuple):
     """Where the states come from, as the core reads it."""
 
     dynamics: Dynamics
+    sensors: Dynamics | None
     plant: SampledPlant
+    delay: list[int]
     noise: list[Array]
-    log: tuple[Array, Array, Array] | None
-    foreign: Guarded | None
-    follow: Dynamics | None
+    log: tuple[Array | None, Array, Array] | None
+    # With whether it reads an estimator's signals.
+    foreign: tuple[Guarded, bool] | None
+    follow: Follow | None
     limits: Limits | None
 
 
 _compiled = functools.lru_cache(maxsize=64)(CompiledLoss)
+_compiled_follow = functools.lru_cache(maxsize=16)(Follow)
 
 
 def _check_controls(planned: Array, logged: Array, names: Sequence[str]) -> None:
@@ -106,22 +110,29 @@ def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
     """The fields of a `Rollout` that the run itself produces. A `SolveError` is one of them."""
     model, task, plant = job.mpc.model, job.task, job.plant
     native = job.simulator is None and job.log is None
-    foreign = (
-        None
-        if job.simulator is None
-        else Guarded(job.simulator, task.x0, job.seed, model.state_names)
-    )
-    noise = plant.noise(task.steps, job.seed) if native else [NOTHING, NOTHING]
+    foreign = None
+    if job.simulator is not None:
+        signals = description_of(job.mpc).signals
+        guarded = Guarded(job.simulator, task.x0, job.seed, model.state_names, signals)
+        foreign = guarded, bool(guarded.signals)
     references = (job.mpc.horizon + 1) * task.x_ref[0].shape[1]
-    follow = compiled_dynamics(task.follow, (model.nx, 0, references)) if task.follow else None
-    dynamics = compiled_dynamics(plant.step, plant.sizes)
-    source = Source(dynamics, plant, noise, job.log, foreign, follow, job.limits)
+    source = Source(
+        compiled_dynamics(plant.step, plant.sizes),
+        compiled_dynamics(plant.sensors, plant.sizes) if plant.sensors else None,
+        plant,
+        [min(steps, task.steps) for steps in plant.delays()],
+        plant.noise(task.steps, job.seed) if native else [NOTHING, NOTHING],
+        job.log,
+        foreign,
+        _compiled_follow(task.follow, model.nx, references) if task.follow else None,
+        job.limits,
+    )
     terms = [
         (_compiled(term.function, (model.nx, model.nu, term.parameters.shape[1])), term)
         for term in (Term(job.loss.function), *job.terms)
     ]
     fields = run_loop(at_period(job.mpc, task.period), task, terms, source, job.hessian, poll)
-    planned = fields.pop("_planned")
+    planned, readings = fields.pop("_planned"), fields.pop("_readings")
     if job.log is not None and not fields["_failure"]:
         _check_controls(planned.reshape(-1, model.nu), fields["u"], model.control_names)
     loss, *scores = (Score(*score) for score in fields["_scores"])
@@ -129,5 +140,6 @@ def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
         "_repeatable": native and not plant.is_noisy(),
         "_curvature": loss.curvature,
         "_scores": scores,
-        "log": (fields["x"], np.array(foreign.measured), fields["u"]) if foreign else job.log,
+        "_estimates": fields["_estimates"] if plant.sensors else None,
+        "log": (fields["x"], readings, fields["u"]) if foreign else job.log,
     }

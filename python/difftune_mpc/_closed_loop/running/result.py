@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._controller import description_of, named_disturbances, values_of
 from ..._core import DiffMPC
 from ..._support import Array, SolveError, Table, Tabular
 from ..tasks.task import SampledTask
@@ -46,6 +47,32 @@ class Rollout(Tabular):
     _failure: SolveError | None = None
     # What makes this run again, without its simulator.
     _job: Job | None = None
+    # An estimator's `[x; d]` for each state, end to end.
+    _estimates: Array | None = None
+
+    def _estimated(self) -> Array | None:
+        sensing = description_of(self.mpc).sensing
+        if self._estimates is None or sensing is None:
+            return None
+        return self._estimates.reshape(-1, self.x.shape[1] + len(sensing.disturbances))
+
+    @property
+    def estimate(self) -> Array | None:
+        """Each state as the estimator had it, after that state's reading. `None` without one."""
+        rows = self._estimated()
+        return None if rows is None else rows[:, : self.x.shape[1]]
+
+    @property
+    def disturbances(self) -> dict[str, Array]:
+        """The estimated disturbances by name, with an entry for each state."""
+        rows, values = self._estimated(), values_of(self.mpc)
+        if rows is not None and self._task.schedules:
+            values = np.tile(values, (len(rows), 1))
+            for start, size, table in self._task.schedules:
+                values[:, start : start + size] = table[
+                    np.arange(len(rows)).clip(max=len(table) - 1)
+                ]
+        return named_disturbances(self.mpc, rows, values)
 
     @property
     def t(self) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..._controller import checked_hessian, unwrapped
+from ..._controller import checked_hessian, description_of, unwrapped
 from ..._core import DiffMPC, Runner
 from ..._problem import Model
 from ..._support import Array, check
@@ -43,9 +43,10 @@ def rollout(
 ) -> Rollout:
     """Run the controller on the plant, and differentiate the loss through the whole loop.
 
-    The plant is the controller's model at its declared values, a `Plant`, another `Model`, or a
-    simulator: any object with `reset(x0, seed)` and `step(u)` that return the state. A simulator's
-    gradient passes through the `Plant` that it is `like`, and else through the controller's model.
+    The plant is a `Plant`, another `Model`, or a simulator: any object with `reset(x0, seed)` and
+    `step(u)` that return the state. By default it is the controller's model at its declared values,
+    with the controller's lag and delay. A simulator's gradient passes through the `Plant` that it
+    is `like`, and else through that default.
 
     There is a `gradient` by default, but none for a `Runner`, which runs afresh with its limits.
     """
@@ -70,17 +71,26 @@ def replay(
 ) -> Rollout:
     """The result of `rollout` from the logged states `x` and controls `u` of a run of `mpc`.
 
+    With an `Estimator`, `x` is the measured signals, with NaN where there was no reading, and the
+    loss is that of the estimates.
+
     The gradient passes through the `Plant` that the machine is `like`.
     """
     job = job_for(mpc, task, loss, checked_like(like))
     warn_of_lost_delay([like], [job.task.period])
-    states = _logged("x", x, mpc.model.state_names, task.steps, task.steps + 1)
-    controls = _logged("u", u, mpc.model.control_names, task.steps, task.steps)
-    return _rollout(job._replace(log=(states, states, controls)), gradient, hessian)
+    signals = description_of(mpc).signals
+    names, read = (signals, check.floats) if signals else (mpc.model.state_names, check.finite)
+    readings = _logged("the readings" if signals else "x", x, read, names, task.steps, 1)
+    controls = _logged("u", u, check.finite, mpc.model.control_names, task.steps, 0)
+    log = None if signals else readings, readings, controls
+    return _rollout(job._replace(log=log), gradient, hessian)
 
 
-def _logged(name: str, given: ArrayLike, names: Sequence[str], steps: int, rows: int) -> Array:
-    array, shape = check.finite(name, given, names), (rows, len(names))
+def _logged(
+    name: str, given: ArrayLike, read: Any, names: Sequence[str], steps: int, more: int
+) -> Array:
+    array: Array = read(name, given, names)
+    shape = (steps + more, len(names))
     if (array[:, None] if array.ndim == 1 else array).shape != shape:
         raise ValueError(
             f"{name} must have shape {shape} for a task of {steps} steps, got {array.shape}"

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from ..._controller import Limits
+from ..._controller import Limits, description_of
 from ..._core import DiffMPC
 from ..._problem import Model, plain_step
 from ..._support import check
@@ -57,7 +57,7 @@ def listed_tasks(tasks: Any) -> list[Task]:
 
 def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = None) -> Job:
     """The run on one plant. For a log, that is `like` alone."""
-    model = check.instance("mpc", mpc, DiffMPC).model
+    known = description_of(check.instance("mpc", mpc, DiffMPC))
     if isinstance(plant, list | tuple):
         raise TypeError("plant is a list, but one plant is needed here; tune and assess take lists")
     if checked_like(like) is not None and _is_native(plant):
@@ -65,7 +65,7 @@ def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = 
             "like is for a simulator or a log; a Plant or a Model has its own gradient"
         )
     native, simulator = (plant, None) if _is_native(plant) else (like, plant)
-    own = (native.model if isinstance(native, Plant) else native) or model
+    own = (native.model if isinstance(native, Plant) else native) or known.model
     sampled = sample_task(check.instance("task", task, Task), mpc, own.state_names)
     if simulator is not None:
         check_simulator(simulator, sampled.period)
@@ -73,7 +73,7 @@ def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = 
         mpc,
         sampled,
         traced_loss(loss, mpc, task.x_ref is not None),
-        sample_plant(native, model, sampled),
+        sample_plant(native, known, sampled),
         simulator=simulator,
     )
 
@@ -117,7 +117,7 @@ class Trials(NamedTuple):
             "tasks": [fingerprint_of_task(job.task) for job in self.jobs[: self.tasks]],
             "loss": first.loss.function,
             **(parts[0] if len(parts) == 1 else {"plant": parts}),
-            **({} if like is None else {"like": [job.plant for job in self.jobs]}),
+            **({} if like is None else {"like": [job.plant.fingerprint() for job in self.jobs]}),
         }
 
 
@@ -130,5 +130,7 @@ def _fingerprint(plant: Any, jobs: Sequence[Job]) -> dict[str, Any]:
     if isinstance(plant, Model):
         return {"plant": [plant.dt, json.loads(plain_step(plant, plant.dt))]}
     return (
-        {"plant": [job.plant for job in jobs]} if isinstance(plant, Plant) else settings_of(plant)
+        {"plant": [job.plant.fingerprint() for job in jobs]}
+        if isinstance(plant, Plant)
+        else settings_of(plant)
     )
