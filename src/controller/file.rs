@@ -10,7 +10,7 @@ use crate::problem::Problem;
 
 const FORMAT: &str = "difftune-mpc";
 /// Each version only adds to the one before, so one reader serves them all.
-const VERSION: u64 = 3;
+const VERSION: u64 = 4;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
