@@ -187,12 +187,12 @@ def test_a_killed_run_resumes_to_the_result_of_an_uninterrupted_one(tmp_path, op
     assert str(resumed.diagnose()) == str(whole.diagnose())
 
 
-def mutated(rng):
+def mutated(rng, saved):
     """The saved controller with some values or bytes replaced, dropped or repeated."""
     if rng.random() < 0.2:
-        at = rng.randrange(len(SAVED))
-        return SAVED[:at] + rng.randbytes(rng.randrange(3)) + SAVED[at + rng.randrange(4) :]
-    file, places = json.loads(SAVED), []
+        at = rng.randrange(len(saved))
+        return saved[:at] + rng.randbytes(rng.randrange(3)) + saved[at + rng.randrange(4) :]
+    file, places = json.loads(saved), []
     pending = [file["controller"]]
     for node in pending:
         for key in node if isinstance(node, dict) else range(len(node)):
@@ -212,12 +212,13 @@ def mutated(rng):
     return json.dumps(file).encode()
 
 
-def test_a_damaged_controller_is_refused_or_works(tmp_path):
+@pytest.mark.parametrize("version", [1, 4])
+def test_a_damaged_controller_is_refused_or_works(tmp_path, version):
     """Set DIFFTUNE_MPC_FUZZ for a longer run."""
     rng, path, refused = random.Random(0), tmp_path / "fuzzed.json", 0
     count = int(os.environ.get("DIFFTUNE_MPC_FUZZ", 1500))
     for _ in range(count):
-        path.write_bytes(mutated(rng))
+        path.write_bytes(mutated(rng, (FORMATS / f"controller-{version}.json").read_bytes()))
         try:
             mpc = dm.DiffMPC.load(path)
             x = np.full(mpc.model.nx, 0.3)
@@ -225,7 +226,40 @@ def test_a_damaged_controller_is_refused_or_works(tmp_path):
                 mpc.model.nu,
                 len(mpc.parameter_names),
             )
-            assert np.isfinite(dm.rollout(mpc, dm.Task(x, 0 * x, 2, dt=0.04)).loss)
+            assert np.isfinite(
+                dm.rollout(mpc, dm.Task(x, 0 * x, 2, dt={1: 0.04, 4: 1}[version])).loss
+            )
         except (ValueError, dm.SolveError):
             refused += 1
     assert 0.3 * count < refused < 0.97 * count
+
+
+def sensing_problem():
+    model = dm.Model.linear([[1, 0.5], [0, 1]], [0.125, 0.5], 0.5)
+    estimator = dm.Estimator([0], 0.01, disturbances=["u0"], offset_free=[0])
+    cost = dm.TrackingCost(1, 1, dm.Riccati())
+    mpc = dm.DiffMPC(
+        model, 3, cost, dm.ControlBounds(-1, 1), lag=0.2, delay=0.5, estimator=estimator
+    )
+    plant = dm.Plant(lag=0.2, delay=0.5, disturbances={"u0": 0.3}, sensor_period=1)
+    return mpc, dm.Task([0, 0], [1, 0], 80), plant
+
+
+def test_controller_version_4_opens_whole():
+    mpc, task, plant = sensing_problem()
+    saved = dm.DiffMPC.load(FORMATS / "controller-4.json")
+    assert saved.parameter_names == mpc.parameter_names
+    run = dm.rollout(saved, task, plant=plant)
+    assert_close([run.x[-1, 0], run.disturbances["u0"][-1]], [1, 0.3], 1e-4)
+    assert_close(run.gradient, dm.rollout(mpc, task, plant=plant).gradient, 1e-8)
+
+
+def test_checkpoint_version_3_resumes(tmp_path):
+    mpc, task, plant = sensing_problem()
+    path = shutil.copy(FORMATS / "checkpoint-3.json", tmp_path)
+    resumed, whole = (
+        dm.tune(mpc, task, episodes=3, plant=plant, checkpoint=c, progress=False)
+        for c in (path, None)
+    )
+    assert_close(resumed.theta, whole.theta, 1e-6)
+    assert_close(resumed.initial_runs[0].estimate, whole.initial_runs[0].estimate, 1e-8)

@@ -24,7 +24,7 @@ from .identity import Identity, differences, digest, encode
 from .trial import Trial, best_of
 
 _FORMAT = "difftune-mpc-checkpoint"
-_VERSION = 2
+_VERSION = 3
 
 
 class Progress(NamedTuple):
@@ -58,9 +58,11 @@ def _trial(plain: dict[str, Any]) -> Trial:
 
 
 def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
-    """Version 1 had no specs, no `u_prev` and no run that failed."""
+    """Version 1 had no specs, no `u_prev` and no run that failed. Version 2 had no estimates."""
     for run in content["initial_runs"] + content["best_runs"] if version == 1 else ():
         run |= {"u_prev": None, "failure": None}
+    for run in content["initial_runs"] + content["best_runs"] if version <= 2 else ():
+        run["estimates"] = None
     return content
 
 
