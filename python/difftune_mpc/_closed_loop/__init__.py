@@ -1,10 +1,11 @@
 """Tasks, losses and plants, and a controller's runs on them."""
 
 from .judging.assessment import assess
-from .judging.figures import controls, draw_comparison, polytope, trajectory
+from .judging.figures import controls, draw_comparison, draw_estimates, polytope, trajectory
 from .judging.gradient_check import check_gradient
 from .judging.limit import Limit, limits_of, table_of
 from .judging.margins import Loop, delay_margin, delay_text
+from .judging.offsets import offset_tables
 from .judging.specs import (
     ControlNorm,
     Custom,
@@ -68,6 +69,7 @@ __all__ = [
     "delay_text",
     "details_of",
     "draw_comparison",
+    "draw_estimates",
     "fingerprint_of_spec",
     "in_steps",
     "is_several",
@@ -80,6 +82,7 @@ __all__ = [
     "lowest",
     "mapped",
     "noise_alone",
+    "offset_tables",
     "polytope",
     "quadrotor_state",
     "replay",

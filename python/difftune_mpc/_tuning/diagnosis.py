@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._closed_loop import Rollout, details_of
+from .._closed_loop import Rollout, details_of, offset_tables
+from .._core import DiffMPC
 from .._support import Table, Tabular
 from .space import Space
 
@@ -22,6 +23,7 @@ class Diagnosis(Tabular):
     `active` has, for each constraint row that ever was, the share of the steps in whose plan it
     was active. `at_bound` maps parameters to "lower" or "upper". `no_effect` lists those that moved
     no control. `failures` has the cause of each failed episode, by its number from 1.
+    Printed, it also shows any steady offset.
     """
 
     active: dict[str, float]
@@ -29,6 +31,7 @@ class Diagnosis(Tabular):
     no_effect: list[str]
     one_sided_steps: int
     failures: dict[int, str]
+    _offsets: Sequence[Table] = ()
 
     def _tables(self) -> list[Table]:
         tables = [
@@ -48,9 +51,19 @@ class Diagnosis(Tabular):
             for table in tables
         ]
         return [
+            *self._offsets,
             *tables,
             Table(f"Steps with a one-sided derivative: {self.one_sided_steps}", [], []),
         ]
+
+
+def on_bounds(mpc: DiffMPC, space: Space) -> dict[str, str]:
+    """The parameters that are at a bound, each with "lower" or "upper"."""
+    found: dict[str, str] = {}
+    for side, bound in zip(("lower", "upper"), (space.lower, space.upper), strict=True):
+        held = np.isclose(mpc.theta, bound, rtol=1e-9, atol=0) & ~space.off
+        found |= dict.fromkeys(np.array(mpc.parameter_names)[held].tolist(), side)
+    return found
 
 
 def diagnose(runs: Sequence[Rollout], space: Space, failures: Sequence[str | None]) -> Diagnosis:
@@ -59,10 +72,6 @@ def diagnose(runs: Sequence[Rollout], space: Space, failures: Sequence[str | Non
     shares = np.sum([details_of(run).activity for run in runs], axis=0) / sum(
         len(run.u) for run in runs
     )
-    at_bound: dict[str, str] = {}
-    for side, bound in zip(("lower", "upper"), (space.lower, space.upper), strict=True):
-        held = np.isclose(theta, bound, rtol=1e-9, atol=0) & ~space.off
-        at_bound |= dict.fromkeys(names[held].tolist(), side)
     idle = np.full(theta.size, all(run.gradient is not None for run in runs))
     for run in runs if idle.any() else ():
         idle &= (
@@ -71,8 +80,9 @@ def diagnose(runs: Sequence[Rollout], space: Space, failures: Sequence[str | Non
         )
     return Diagnosis(
         active={name: float(s) for name, s in zip(mpc.constraint_names, shares, strict=True) if s},
-        at_bound=at_bound,
+        at_bound=on_bounds(mpc, space),
         no_effect=names[idle].tolist(),
         one_sided_steps=sum(run.one_sided_steps for run in runs),
         failures={i: failure for i, failure in enumerate(failures, 1) if failure is not None},
+        _offsets=offset_tables(runs),
     )

@@ -7,10 +7,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from .._closed_loop import Job, Limit, Rollout, draw_comparison, table_of
+from .._closed_loop import (
+    Job,
+    Limit,
+    Rollout,
+    draw_comparison,
+    draw_estimates,
+    offset_tables,
+    table_of,
+)
 from .._core import DiffMPC
 from .._support import Array, Table, Tabular, check, new_figure
-from .diagnosis import Diagnosis, diagnose
+from .diagnosis import Diagnosis, diagnose, on_bounds
 from .fragility import fragility
 from .history import Episode, draw_histories
 from .space import Space
@@ -18,6 +26,8 @@ from .trial import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_NAMES = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,14 +71,21 @@ class TuningResult(Tabular):
         return self.mpc.theta
 
     def plot(self, task: int = 0) -> Figure:
-        """The learning curve, and one task's trajectory and controls before and after."""
+        """The learning curve, and one task's trajectory and controls before and after.
+
+        With an estimator, it also shows the tuned estimates and disturbances.
+        """
         if check.integer("task", task, least=0) >= len(self.runs):
             raise ValueError(f"task must be below {len(self.runs)}, got {task}")
-        figure: Figure = new_figure((14, 4.6))
-        parts = figure.subfigures(1, 3, squeeze=False)[0]
+        titles = ["Learning curve", "Trajectory", "Controls"]
+        titles += ["Estimates"] * (self.runs[task].estimate is not None)
+        figure: Figure = new_figure((2 + 4 * len(titles), 4.6))
+        parts = figure.subfigures(1, len(titles), squeeze=False)[0]
         draw_histories({"": self.history}, parts[0].add_subplot())
-        draw_comparison({"before": self.initial_runs[task], "after": self.runs[task]}, *parts[1:])
-        for part, title in zip(parts, ("Learning curve", "Trajectory", "Controls"), strict=True):
+        draw_comparison({"before": self.initial_runs[task], "after": self.runs[task]}, *parts[1:3])
+        for part in parts[3:]:
+            draw_estimates(self.runs[task], part)
+        for part, title in zip(parts, titles, strict=True):
             part.suptitle(title)
         return figure
 
@@ -78,6 +95,14 @@ class TuningResult(Tabular):
             self.runs,
             Space(self.initial_runs[0].mpc),
             [episode.failure for episode in self.history],
+        )
+
+    def _on_bounds(self) -> list[Table]:
+        held = on_bounds(self.mpc, Space(self.initial_runs[0].mpc))
+        names = [f"{name} ({side})" for name, side in held.items()]
+        more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+        return [Table(f"Ended on a bound: {', '.join(names[:_MOST_NAMES])}{more}", [], [])] * bool(
+            held
         )
 
     def _tables(self) -> list[Table]:
@@ -90,6 +115,8 @@ class TuningResult(Tabular):
         specs = [table_of(self._limits)] if self._limits else []
         return [
             Table(title, ["parameter", "before", "after"], list(rows)),
+            *self._on_bounds(),
             *specs,
+            *offset_tables(self.runs),
             *self._fragility,
         ]

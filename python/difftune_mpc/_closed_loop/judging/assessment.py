@@ -24,6 +24,7 @@ from ..tasks.task import Task
 from .figures import draw_assessment
 from .limit import limits_of, table_of
 from .margins import Loop, delay_margin, delay_text, gain_margin, longest_probe
+from .offsets import offset_tables
 from .specs import Spec, listed_specs, with_specs
 
 if TYPE_CHECKING:
@@ -117,6 +118,7 @@ class Assessment(Tabular):
                 failed[:5] + [[f"and {len(failed) - 5} more"]] * (len(failed) > 5),
             ),
             *([table_of(self._limits)] if self._limits else []),
+            *offset_tables(self._runs),
             Table(self._margins(), [], []),
             Table(f"Worst plant: {self._plants[worst]}, in {self._jobs[worst].name}", [], []),
         ]

@@ -25,7 +25,10 @@ def _shown_states(run: Rollout, states: Any) -> list[int]:
 
 
 def trajectory(runs: Rollout | Mapping[str, Rollout], states: Any = None, ax: Any = None) -> Any:
-    """One state over time, or two or three as a path, beside the reference."""
+    """One state over time, or two or three as a path, beside the reference.
+
+    The last run's estimate is shown too, if it has one.
+    """
     named = labelled("runs", runs, Rollout)
     first = next(iter(named.values()))
     chosen = _shown_states(first, states)
@@ -36,6 +39,8 @@ def trajectory(runs: Rollout | Mapping[str, Rollout], states: Any = None, ax: An
 
     for label, run in named.items():
         ax.plot(*curve(run, run.x), label=label)
+    if (estimate := run.estimate) is not None:
+        ax.plot(*curve(run, estimate[: len(run.x)]), "k:", linewidth=1, label="estimate")
     if not first._task.has_only_outputs():
         ax.plot(*curve(first, first.x_ref), "k--", linewidth=1, label="reference")
     labels = ["time (s)"] * (len(chosen) == 1) + [first.mpc.model.state_names[i] for i in chosen]
@@ -133,6 +138,32 @@ def draw_comparison(runs: Mapping[str, Rollout], states_part: Any, controls_part
             spare.set_axis_off()
 
 
+def draw_estimates(run: Rollout, part: Any) -> None:
+    """The states that are not measured beside their estimates, and each kind of disturbance."""
+    known, t = description_of(run.mpc), run.t
+    if run.estimate is None or known.sensing is None:
+        return
+    names, estimate, found = known.model.state_names, run.estimate[: len(t)], run.disturbances
+    hidden = [i for i, name in enumerate(names) if name not in known.signals] or run._states
+    kinds = {"control": "offset", "rate": "push", "parameter": "parameter"}
+    shown = {d.name: kinds[d.on] for d in known.sensing.disturbances if d.shown}
+    labels = ["state", *dict.fromkeys(shown.values())]
+    panels = dict(
+        zip(labels, part.subplots(len(labels), sharex=True, squeeze=False)[:, 0], strict=True)
+    )
+    for n, i in enumerate(hidden[:4]):
+        panels["state"].plot(t, run.x[:, i], f"C{n}", linewidth=1.2, label=names[i])
+        panels["state"].plot(
+            t[: len(estimate)], estimate[:, i], "k:", linewidth=0.8, label="" if n else "estimate"
+        )
+    for name, label in shown.items():
+        values = found[name][: len(t)].reshape(len(estimate), -1)
+        panels[label].plot(t[: len(values)], values, linewidth=1)[0].set_label(name)
+    for label, ax in panels.items():
+        ax.set(ylabel=label, xlabel="time (s)" * (label == labels[-1]))
+        legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
 def _band(ax: Any, runs: Sequence[Rollout], state: int) -> None:
     whole = [run for run in runs if run._failure is None]
     task, values = runs[0]._task, np.array([run.x[:, state] for run in whole])
@@ -182,8 +213,12 @@ def _strip(ax: Any, name: str, each: Array, limit: Limit | None) -> None:
 
 def draw_assessment(runs: Sequence[Rollout], rmse: Array, limits: Sequence[Limit]) -> Any:
     states = runs[0]._states[:4]
-    figure = new_figure((11, max(3.6, 1.6 * len(states), 1.4 * (1 + len(limits)))))
-    left, right = figure.subfigures(1, 2, width_ratios=[3, 2])
+    widths = [3, 2] + [2] * (runs[0].estimate is not None)
+    figure = new_figure((2.2 * sum(widths), max(3.6, 1.6 * len(states), 1.4 * (1 + len(limits)))))
+    left, right, *others = figure.subfigures(1, len(widths), width_ratios=widths)
+    for part in others:
+        draw_estimates(max(runs, key=lambda run: run.rmse), part)
+        part.suptitle("Estimates in the worst run", fontsize="medium")
     panels = left.subplots(len(states), sharex=True, squeeze=False)[:, 0]
     for ax, state in zip(panels, states, strict=True):
         _band(ax, runs, state)
