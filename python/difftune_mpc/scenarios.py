@@ -1,4 +1,4 @@
-"""The paper's simulation cases, and one on real plants. docs/results.md defines them."""
+"""The paper's simulation cases, and two on real plants. docs/results.md defines them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from . import specs, systems, trajectories
 from ._closed_loop import Plant, Range, Task, TrackingLoss
 from ._core import DiffMPC
-from ._problem import ControlBounds, LinearConstraint, StateBounds, TrackingCost
+from ._problem import ControlBounds, Estimator, LinearConstraint, StateBounds, TrackingCost
 from ._support import check
 
 __all__ = ["Scenario", "load", "names"]
@@ -81,6 +81,31 @@ def _real_quadrotor() -> Scenario:
     return case
 
 
+def _quadrotor_in_wind(measured: Any = slice(None)) -> Scenario:
+    """`quadrotor_real` with more delay and a wind, flown from its sensors."""
+    real = _real_quadrotor()
+    model, cost = real.mpc.model, TrackingCost(1, 1, bounds=(1e-4, 1e5))
+    estimator = Estimator(
+        measured,
+        0.005,
+        disturbances=[*model.control_names, "vx", "vy"],
+        offset_free=["px", "py", "pz"],
+    )
+    mpc = DiffMPC(
+        model, 10, cost, [ControlBounds(0, 0.14375)], lag=0.065, delay=0.01, estimator=estimator
+    )
+    case = Scenario(mpc, *real[1:])
+    case.plant = Plant(
+        delay=Range(0, 0.02),
+        lag=Range(0.04, 0.09),
+        gain=Range(0.9, 1.1),
+        measurement_noise=0.005,
+        disturbances={"vx": Range(-1, 1), "vy": Range(-1, 1)},
+    )
+    case.require = real.require
+    return case
+
+
 _CASES: dict[str, Callable[[], Scenario]] = {
     "double_integrator_1": partial(_double_integrator, _wave, 0.9, 0.8, 0.5),
     "double_integrator_2": partial(_double_integrator, lambda t: [0.8 * t, 0.8], 0.9, 0.8, 0.5),
@@ -96,6 +121,7 @@ _CASES: dict[str, Callable[[], Scenario]] = {
     "quadrotor_1": lambda: _quadrotor(trajectories.lissajous(1, 10)),
     "quadrotor_2": lambda: _quadrotor(trajectories.minimum_snap(_WAYPOINTS, speed=1)),
     "quadrotor_real": _real_quadrotor,
+    "quadrotor_in_wind": _quadrotor_in_wind,
 }
 
 
