@@ -165,7 +165,10 @@ impl Controller {
     pub(crate) fn with_engine<T>(&self, work: impl FnOnce(&mut Engine) -> Result<T>) -> Result<T> {
         let mut engine = self.pool.take();
         engine.workspace.stages.set_period(self.period);
-        engine.workspace.stages.set_disturbances(&[]);
+        if let Some(parts) = &self.parts {
+            engine.workspace.stages.set_disturbances(&[]);
+            engine.workspace.stages.set_lead(parts.timing.lead_time());
+        }
         let result = engine.workspace.set_values(&self.values).and_then(|()| work(&mut engine));
         self.pool.give_back(engine);
         result

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::{Actuation, Actuators, Timing};
-use crate::linalg::{flat, flat_mut};
+use crate::linalg::{axpy, flat, flat_mut};
 use crate::problem::Sensing;
+use crate::program::Program;
 use crate::program::smooth::{Call, Columns, Duals};
 
 /// The controller's copy of its actuators.
@@ -34,24 +35,33 @@ impl Lead {
     /// `last`.
     pub fn first_state(
         &mut self,
-        sensing: &Sensing,
+        (program, sensing): (&Program, &Sensing),
         [x, d, last]: [&Duals; 3],
         values: &[f64],
         columns: Columns,
     ) -> Duals {
         let (mut x, mut ahead, mut applied) = (x.clone(), self.actuation.clone(), last.clone());
-        for _ in 0..self.timing.lead() {
+        for step in 0..self.timing.lead() {
             // What is put in now comes out after these steps.
             ahead.apply(flat_mut(applied.vectors_mut()));
-            x = self.step.apply(&Duals::stacked(&[&x, d, &applied]), values, columns);
+            let values = program.values_after(values, step as f64 * self.timing.seconds);
+            x = self.step.apply(&Duals::stacked(&[&x, d, &applied]), &values, columns);
         }
-        let levels = (0..last.rows()).filter(|&j| sensing.lag[j] > 0.0).map(|j| ahead.level(j));
-        let waiting = sensing.waits.iter().enumerate().flat_map(|(j, &stages)| {
-            let steps = (0..stages).map(|s| (s as f64 / self.timing.stages + 1e-9) as usize);
-            let (actuation, lead) = (&self.actuation, self.timing.lead());
-            steps.map(move |steps| actuation.waiting(j, lead + steps).unwrap_or(last.row(j)))
-        });
-        let rows: Vec<&[f64]> = levels.chain(waiting).collect();
-        Duals::stacked(&[&x, &Duals::from_fn(rows.len(), columns.count, |i, k| rows[i][k])])
+        let lagging: Vec<usize> = (0..last.rows()).filter(|&j| sensing.lag[j] > 0.0).collect();
+        let levels =
+            Duals::from_fn(lagging.len(), columns.count, |i, k| ahead.level(lagging[i])[k]);
+        let mut waiting = Duals::zeros(sensing.waits.iter().sum(), columns.count);
+        let stages =
+            sensing.waits.iter().enumerate().flat_map(|(j, &n)| (0..n).map(move |s| (j, s)));
+        // Each stage gets the mean of the controls that act in it.
+        for (i, (j, s)) in stages.enumerate() {
+            let [start, end] = [s, s + 1].map(|s| s as f64 / self.timing.stages);
+            for step in start as usize..end.ceil() as usize {
+                let share = (end.min(step as f64 + 1.0) - start.max(step as f64)) / (end - start);
+                let control = self.actuation.waiting(j, self.timing.lead() + step);
+                axpy(waiting.row_mut(i), share, control.unwrap_or(last.row(j)));
+            }
+        }
+        Duals::stacked(&[&x, &levels, &waiting])
     }
 }

@@ -93,7 +93,7 @@ impl Front {
             follow: follow.map(Call::new),
             columns,
             restarts: false,
-            times: references::stage_times(&program.problem),
+            times: program.problem.stage_times(),
             memory: Memory::default(),
             estimate: Duals::default(),
             state: Duals::default(),
@@ -220,13 +220,14 @@ impl Front {
         self.state = x;
         let (timing, control) = (&self.parts.as_ref()?.timing, control.as_ref()?);
         let lead = lead.get_or_insert_with(|| Lead::new(timing, control));
+        ws.stages.set_lead(timing.lead_time());
         self.state = lead.first_state(
-            problem.sensing.as_ref()?,
+            (&self.program, problem.sensing.as_ref()?),
             [&self.state, d, control],
             ws.stages.values(),
             self.columns,
         );
-        let (seconds, horizon) = (timing.lead() as f64 * timing.seconds, problem.horizon);
+        let (seconds, horizon) = (timing.lead_time(), problem.horizon);
         let (x_ref, u_ref) = ws.stages.references();
         let u_ref = &mut u_ref[..horizon * control.rows()];
         (seconds > 0.0).then(|| {
@@ -270,7 +271,8 @@ impl Front {
             let given = Duals::stacked(&[&d, &x_ref.part(0..width), &u_ref.part(0..nu), &rates]);
             let [reference, present] = [[&x_ref, &u_ref], [&self.state, &*control]]
                 .map(|[x, u]| [x.part(0..nx).column(0), u.part(0..nu).column(0)].concat());
-            let at_rest = rates.column(0).iter().all(|&rate| rate == 0.0);
+            let moves = rates.times(self.times[problem.horizon]).column(0);
+            let at_rest = target.is_at_rest(&moves, &x_ref.column(0));
             target.update(&given, [&reference, &present], (ws.stages.values(), columns), at_rest);
             let tracked = target.shift.rows() - nu;
             (0..tracked).for_each(|i| {

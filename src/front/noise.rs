@@ -161,7 +161,7 @@ impl Noise {
             |i| points.iter().any(|point| point.sensors.column(i).iter().any(|&c| c != 0.0));
         let stages = timing.stages.min(1.0);
         let pace = stages * if (0..nx).all(is_read) { ALL_MEASURED } else { SOME_HIDDEN };
-        let horizon = super::references::stage_times(problem)[problem.horizon];
+        let horizon = problem.stage_times()[problem.horizon];
         let paces = [pace, (DISTURBANCES * timing.seconds / horizon).min(FASTEST * stages)];
 
         let seen: Vec<Vec<f64>> = points.iter().map(|point| revealed(point, nx, pace)).collect();

@@ -52,6 +52,11 @@ impl Timing {
     pub fn lead(&self) -> usize {
         self.delay.iter().copied().min().unwrap_or(0)
     }
+
+    /// The same in seconds.
+    pub fn lead_time(&self) -> f64 {
+        self.lead() as f64 * self.seconds
+    }
 }
 
 #[derive(Clone)]

@@ -1,19 +1,8 @@
 //! A reference, with a row for each stage: later in time, and how fast it moves.
 
 use crate::linalg::axpy;
-use crate::problem::Problem;
 use crate::program::smooth::Duals;
 use crate::program::wraps::{Wraps, opposite, turns};
-
-/// When each of the stages `0..=T` begins.
-pub fn stage_times(problem: &Problem) -> Vec<f64> {
-    let length = |t: usize| problem.model.grid.get(t).copied().unwrap_or(problem.model.dt);
-    let ends = (0..problem.horizon).scan(0.0, |end, t| {
-        *end += length(t);
-        Some(*end)
-    });
-    [0.0].into_iter().chain(ends).collect()
-}
 
 /// Takes the jumps at a wrap out of `rows`. Returns each entry's factor.
 fn unwrap(rows: &mut [f64], width: usize, wraps: &Wraps) -> Vec<f64> {

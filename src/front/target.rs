@@ -26,6 +26,8 @@ const EXACT: f64 = 1e-10;
 const INERTIA: f64 = 1e-10;
 /// The relative size of the last step. The error that it leaves is about its square.
 const TOLERANCE: f64 = 1e-7;
+/// A reference that moves by less than this share of itself over the horizon is a set point.
+const CREEP: f64 = 1e-4;
 const ITERATIONS: usize = 50;
 
 /// A solution with its multipliers, for the rows as the function gives them.
@@ -163,8 +165,7 @@ impl Target {
             let linear = self.linearise(&point.multipliers);
             let step = self.step(&linear, &mut point.rows, bounded)?;
             let (from, size) = (point.w.clone(), max_abs(&step[..n]));
-            let reach =
-                from.iter().zip(&self.scales).fold(1.0, |most, (w, s)| (w / s).abs().max(most));
+            let reach = self.reach(&from);
             // A step is taken as far as the linear model errs by less than the step's own size.
             let share = (0..30).map(|k| 0.5_f64.powi(k)).find(|&share| {
                 (0..n).for_each(|j| point.w[j] = from[j] + share * step[j] * self.scales[j]);
@@ -184,6 +185,25 @@ impl Target {
             }
         }
         None
+    }
+
+    /// How far the point of the last call is from its set point, or zero if that is negligible.
+    fn miss(&self, point: &Point) -> f64 {
+        let exact = self.errors.clone().filter(|&i| self.compliances[i] == EXACT);
+        let errors: Vec<f64> = exact.map(|i| self.call.outputs()[i] / self.units[i]).collect();
+        let miss = dot(&errors, &errors).sqrt();
+        if miss > TOLERANCE * self.reach(&point.w) { miss } else { 0.0 }
+    }
+
+    /// The size of `w` in units of the scales, and at least one.
+    fn reach(&self, w: &[f64]) -> f64 {
+        w.iter().zip(&self.scales).fold(1.0, |most, (w, scale)| (w / scale).abs().max(most))
+    }
+
+    /// Whether a reference is as good as constant, if its entries move by so much over the horizon.
+    pub fn is_at_rest(&self, moves: &[f64], reference: &[f64]) -> bool {
+        let noticed = |i: usize| if self.tracks_states { self.scales[i] } else { 0.0 };
+        (0..moves.len()).all(|i| moves[i].abs() <= noticed(i).max(CREEP * reference[i].abs()))
     }
 
     /// Sets [`Self::shift`], or keeps the last if no steady state is found. `given` is
@@ -215,13 +235,21 @@ impl Target {
             multipliers: vec![0.0; count],
             rows: rows.clone().collect(),
         });
-        let Some(point) = warm
-            .into_iter()
-            .chain(cold)
-            .find_map(|start| self.solve(start, &numbers, values, bounded))
-        else {
-            return;
-        };
+        // A start at which the model has no slope can make any set point seem out of reach.
+        let mut best: Option<(Point, f64)> = None;
+        for start in warm.into_iter().chain(cold) {
+            if let Some(point) = self.solve(start, &numbers, values, bounded) {
+                let miss = self.miss(&point);
+                best = best.filter(|(_, least)| *least <= 1.01 * miss).or(Some((point, miss)));
+            }
+            if best.as_ref().is_some_and(|(_, miss)| *miss == 0.0) {
+                break;
+            }
+        }
+        let Some((point, miss)) = best else { return };
+        if miss > 0.0 {
+            self.call.run(&[&point.w[..], &numbers].concat(), values);
+        }
 
         let mut inputs = Duals::stacked(&[&columns.constants(&point.w), given]);
         if columns.count > 1 {

@@ -134,6 +134,15 @@ impl Problem {
         self.constraints.iter().flat_map(|c| &c.rows)
     }
 
+    /// When each of the stages `0..=T` begins.
+    pub(crate) fn stage_times(&self) -> Vec<f64> {
+        let ends = (0..self.horizon).scan(0.0, |end, t| {
+            *end += self.model.grid.get(t).unwrap_or(&self.model.dt);
+            Some(*end)
+        });
+        [0.0].into_iter().chain(ends).collect()
+    }
+
     /// The entries in a row of `x_ref`.
     pub(crate) fn references(&self) -> usize {
         self.model.nx() + self.outputs

@@ -105,6 +105,11 @@ pub struct Program {
     pub by_reference: Mixed,
 }
 
+/// The stage in which this time falls, of those that begin at these `times`.
+fn stage_at(times: &[f64], time: f64) -> usize {
+    times.partition_point(|&start| start <= time * (1.0 + 1e-9)).saturating_sub(1)
+}
+
 fn ensure_memory(l: Layout, per_stage: usize) -> Result<()> {
     let numbers = l.stages() * (6 * l.pz() * l.pz() + (30 + l.nu) * l.rows + per_stage);
     ensure!(
@@ -263,6 +268,23 @@ impl Program {
             by_reference,
             problem,
         })
+    }
+
+    /// Whether a table is a forecast: a run-time parameter with an entry for each stage from now on.
+    fn is_forecast(&self, table: &[Entry]) -> bool {
+        table.iter().all(|entry| matches!(entry, Entry::Value(j) if *j >= self.tunable))
+    }
+
+    /// The `values` with the first entry of each forecast as it will be in so many `seconds`.
+    pub fn values_after(&self, values: &[f64], seconds: f64) -> Vec<f64> {
+        let mut later = values.to_vec();
+        for table in self.tables.iter().filter(|table| self.is_forecast(table)) {
+            let stage = stage_at(&self.problem.stage_times(), seconds).min(table.len() - 1);
+            if let (Entry::Value(first), Entry::Value(then)) = (table[0], table[stage]) {
+                later[first] = values[then];
+            }
+        }
+        later
     }
 
     pub fn row_name(&self, r: usize) -> &str {

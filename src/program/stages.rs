@@ -7,7 +7,7 @@ use super::cost_to_go::CostToGo;
 use super::lower::Entry;
 use super::mixed::{Mixed, MixedTerms};
 use super::smooth::Call;
-use super::{Tapes, source};
+use super::{Tapes, source, stage_at};
 use crate::error::{Result, ensure};
 use crate::expr::Evaluator;
 use crate::linalg::{axpy, flat_mut};
@@ -25,12 +25,29 @@ struct Inputs {
     has_values: bool,
     cost_to_go: Option<Arc<CostToGo>>,
     tables: Vec<f64>,
+    /// The seconds from now to the plan's first stage.
+    lead: f64,
     curvature: [f64; 2],
 }
 
 impl Inputs {
     fn lacks_prev(&self) -> bool {
         self.has_prev[0][0] == 0.0
+    }
+
+    fn fill_tables(&mut self, program: &Program) {
+        let times = if self.lead > 0.0 { program.problem.stage_times() } else { Vec::new() };
+        for (k, table) in program.tables.iter().enumerate() {
+            let is_late = self.lead > 0.0 && program.is_forecast(table);
+            for t in 0..program.layout.stages() {
+                let stage = if is_late { stage_at(&times, times[t] + self.lead) } else { t };
+                self.tables[t * program.tables.len() + k] = match table[stage.min(table.len() - 1)]
+                {
+                    Entry::Constant(value) => value,
+                    Entry::Value(j) => self.values[j],
+                };
+            }
+        }
     }
 
     /// In the order of [`source`].
@@ -121,6 +138,7 @@ impl Stages {
             has_values: false,
             cost_to_go: None,
             tables: vec![0.0; l.stages() * program.tables.len()],
+            lead: 0.0,
             curvature: [1.0; 2],
         };
         let mut this = Self {
@@ -160,15 +178,7 @@ impl Stages {
             slots.iter_mut().zip(weight.entries()).for_each(|(slot, entry)| *slot = entry);
             self.inputs.cost_to_go = Some(weight);
         }
-        for (k, table) in program.tables.iter().enumerate() {
-            for t in 0..l.stages() {
-                self.inputs.tables[t * program.tables.len() + k] =
-                    match table[t.min(table.len() - 1)] {
-                        Entry::Constant(value) => value,
-                        Entry::Value(j) => values[j],
-                    };
-            }
-        }
+        self.inputs.fill_tables(program);
         let target = (qp.penalty.as_flattened_mut(), 2 * l.rows);
         self.penalties.run(&self.inputs.sources(program, point), &mut [target]);
         for &r in &program.soft_rows {
@@ -187,6 +197,15 @@ impl Stages {
     /// The entries of all parameters.
     pub fn values(&self) -> &[f64] {
         &self.inputs.values[..self.inputs.supplied]
+    }
+
+    /// Lets plans begin in so many `seconds`, and read their forecasts from then on.
+    pub fn set_lead(&mut self, seconds: f64) {
+        if std::mem::replace(&mut self.inputs.lead, seconds) != seconds {
+            self.inputs.fill_tables(&self.program);
+            // The next values work out the penalties anew.
+            (self.matrices_current, self.inputs.has_values) = (false, false);
+        }
     }
 
     /// Sets the estimates that plans reckon with. Those that are left out are zero.
@@ -223,7 +242,7 @@ impl Stages {
         to.values.clone_from(&from.values);
         to.tables.clone_from(&from.tables);
         to.cost_to_go.clone_from(&from.cost_to_go);
-        to.has_values = from.has_values;
+        (to.has_values, to.lead) = (from.has_values, from.lead);
     }
 
     /// Moves a first control within its hard rates of any `previous` one, and then into its hard bounds.
