@@ -146,3 +146,24 @@ def test_a_model_steps_with_other_parameters():
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_forecast_is_read_from_the_plans_own_times():
+    def controls(delay):
+        load = dm.Parameter("load", np.zeros(20), tune=False, per_stage=True)
+        model = dm.Model.discrete(lambda x, u: 0.9 * x + u + load, 1, 1, 0.1)
+        mpc = dm.DiffMPC(model, 20, dm.TrackingCost(1, 1e-9), delay=delay)
+        return mpc.solve([0], u_prev=[0], parameters={"load": np.arange(20.0)})
+
+    assert_close(controls(0).u[:3, 0], [0, -1, -2], 1e-6)
+    # Over the delay, the loads 0, 1 and 2 act unopposed.
+    assert_close(controls(0.3).x[0], [2.9], 1e-9)
+    assert_close(controls(0.3).u[:3, 0], [-3 - 0.9 * 2.9, -4, -5], 1e-6)
+
+
+@pytest.mark.parametrize("dt", [0.05, 0.02])
+def test_unequal_delays_in_a_loop_that_is_faster_than_its_model(dt):
+    model = dm.Model.linear(-np.eye(2), [[1, 0.5], [-0.3, 1]], 0.1, continuous=True)
+    mpc = dm.DiffMPC(model, 15, dm.TrackingCost(10, 0.01), delay=[0.2, 0.6], lag=[0, 0.2])
+    run = dm.rollout(mpc, dm.Task([1, 1], steps=round(30 / dt), dt=dt), gradient=False)
+    assert np.abs(run.x[-1]).max() < 1e-6

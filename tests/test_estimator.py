@@ -246,7 +246,7 @@ def test_without_x0_it_starts_at_rest_at_the_first_reading():
 def test_tuning_sets_the_filter_and_keeps_its_rejection():
     estimator = dm.Estimator(["p"], 0.02, offset_free=["p"])
     mpc = dm.DiffMPC(cart(), 10, dm.TrackingCost(1, 1), estimator=estimator)
-    assert mpc.parameter_names[3:] == ["filter_noise[p]", "filter_noise[v]", "filter_drift[v]"]
+    assert mpc.parameter_names[3:] == ["filter_noise[p]", "filter_noise[v]", "filter_drift[force]"]
     task, loss = dm.Task([0, 0], [1, 0], 100), dm.TrackingLoss("p", effort=0.01)
     calm = dm.Plant(gain=R(0.99, 1.01), measurement_noise=0.02)
     tuned = dm.tune(mpc, task, loss, 30, plant=calm, progress=False).mpc

@@ -186,3 +186,46 @@ def test_a_result_names_the_weights_on_their_bounds_and_plots_its_estimates():
     (run,), (states, offsets) = result.runs, result.plot().subfigs[3].axes
     assert_close(states.lines[1].get_ydata(), run.estimate[:, 1], 0)
     assert_close(offsets.lines[0].get_ydata(), run.disturbances["force"], 0)
+
+
+def test_a_reference_at_which_the_model_has_no_slope_does_no_harm():
+    model = model_of(lambda x, u: [u[0] - np.sqrt(x[0]), np.sqrt(x[0]) - np.sqrt(x[1])], 2, 1, 0.5)
+    estimator = dm.Estimator([1], 0.01, offset_free=[1])
+    cost, limits = dm.TrackingCost([0, 1], 1), dm.ControlBounds(0.1, 3)
+    mpc = dm.DiffMPC(model, 15, cost, limits, estimator=estimator)
+    run = dm.rollout(mpc, dm.Task([1, 1], [0, 2], 200), gradient=False)
+    assert run.x[-1, 1] == pytest.approx(2, abs=1e-6)
+
+
+def test_a_parameter_that_acts_only_in_motion_is_completed():
+    mass = dm.Parameter("mass", 1.0, (0.2, 5), tune=False)
+    model = model_of(lambda x, u: [x[1], (u[0] - 2 * x[0] - x[1]) / mass], 2, 1, 0.1)
+    estimator = dm.Estimator([0], 0.01, disturbances=[mass], offset_free=[0])
+    mpc = dm.DiffMPC(model, 20, dm.TrackingCost(1, 1), estimator=estimator)
+    run = dm.rollout(mpc, dm.Task([0, 0], [1, 0], 400), plant=dm.Plant(gain=0.8), gradient=False)
+    assert run.x[-1, 0] == pytest.approx(1, abs=1e-6)
+
+
+def test_a_wrong_gain_is_laid_on_the_controls_and_not_on_a_hidden_state():
+    estimator = dm.Estimator(["px", "py"], 0.01, offset_free=["px", "py"])
+    mpc = dm.DiffMPC(dm.systems.unicycle(), 20, dm.TrackingCost(1, 0.1), estimator=estimator)
+    task = dm.Task(
+        [0, 0, 0], lambda t: [2 * np.sin(t / 2), 2 - 2 * np.cos(t / 2), t / 2], 600, [1, 0.5]
+    )
+    run = dm.rollout(mpc, task, plant=dm.Plant(gain=0.9), gradient=False)
+    assert np.abs(run.x - run.x_ref)[-200:].max() < 0.005
+    sampled = dm.Model.linear(*cart().jacobians([0, 0], [0]), 0.1)
+    estimator = dm.Estimator([0], 0.01, offset_free=[0])
+    mpc = dm.DiffMPC(sampled, 20, dm.TrackingCost(1, 1), estimator=estimator)
+    run = dm.rollout(mpc, dm.Task([0, 0], [1, 0], 300), plant=dm.Plant(disturbances={"u0": 1}))
+    assert_close(run.estimate[-1], [1, 0], 1e-6)
+
+
+def test_a_reference_that_only_creeps_is_a_set_point():
+    creeping = heated(lambda t: [0, 0, 80 + 1e-9 * t, 45], 400)
+    assert_close(creeping.x[-1], heated([0, 0, 80, 45], 400).x[-1], 1e-6)
+
+
+def test_a_state_without_weight_has_no_offset_to_name():
+    mpc = dm.DiffMPC(CASES["tanks"][0], 15, dm.TrackingCost([0, 1], 1))
+    assert "offset_free=['x1']" in str(dm.assess(mpc, dm.Task([2, 2], [0, 5], 400)))

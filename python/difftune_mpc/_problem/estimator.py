@@ -19,7 +19,7 @@ from .disturbances import (
     with_offsets,
 )
 from .model import Model, parameters_of
-from .observability import Linear
+from .observability import Linear, Probe
 from .parameter import Parameter, parameters_in
 
 
@@ -162,9 +162,9 @@ def driven(function: Any, nx: int, disturbances: Sequence[Disturbance]) -> Any:
     return with_estimates(replaced(function, u=with_offsets(u, disturbances, d)), disturbances, d)
 
 
-def _linearised(
+def _probe(
     model: Model, sensors: Sensors, disturbances: Sequence[Disturbance], wraps: Wraps
-) -> list[list[Linear]]:
+) -> Probe:
     nx, nd = model.nx, len(disturbances)
     x, d, u = np.split(symbols("x", nx + nd + model.nu), [nx, nx + nd])
     rates = with_estimates(disturbed_rates(model, disturbances, u, d), disturbances, d)
@@ -172,8 +172,7 @@ def _linearised(
     lengths = [x[list(q)] @ x[list(q)] / sensors.noise.min() for q in wraps.quaternions]
     signals = driven(sensors.function, nx, disturbances) / sensors.noise
     function = symbolic([*(model.dt * rates), *signals, *lengths])
-    found = observability.jacobians(function, nx, (nd, model.nu), wraps.quaternions)
-    return [[Linear(both[:nx], both[nx:]) for both in points] for points in found]
+    return Probe(function, nx, (nd, model.nu), wraps.quaternions)
 
 
 def _refuse(unseen: Sequence[int], model: Model, stated: Sequence[Disturbance]) -> None:
@@ -194,37 +193,57 @@ def _refuse(unseen: Sequence[int], model: Model, stated: Sequence[Disturbance]) 
 def disturbances_of(
     estimator: Estimator, model: Model, sensors: Sensors, wraps: Wraps, exact: int
 ) -> list[Disturbance]:
-    """The stated ones. For so many `exact` states, pushes on rates complete them until they can
-    explain any steady reading."""
-    stated = _stated(estimator, model, sensors)
+    """The stated ones. For so many `exact` states, offsets and pushes complete them until they
+    can explain any steady reading."""
+    stated, nx = _stated(estimator, model, sensors), model.nx
     attitudes = {i for q in wraps.quaternions for i in q}
-    pushes = {
-        i: Disturbance(name, "rate", i, shown=not stated)
-        for i, name in enumerate(model.state_names)
-        if exact and i not in attitudes and not any((d.on, d.at) == ("rate", i) for d in stated)
-    }
-    n, groups = (
-        model.nx + len(stated),
-        _linearised(model, sensors, [*stated, *pushes.values()], wraps),
-    )
+    others = [
+        *(Disturbance(name, "control", j) for j, name in enumerate(model.control_names)),
+        *(
+            Disturbance(name, "rate", i)
+            for i, name in enumerate(model.state_names)
+            if i not in attitudes
+        ),
+    ]
+    others = [d._replace(shown=not stated) for d in others if exact and d not in stated]
+    n, probe = nx + len(stated), _probe(model, sensors, [*stated, *others], wraps)
+    groups = [[Linear(both[:nx], both[nx:]) for both in points] for points in probe.jacobians()]
     if not groups:
         # The model is not finite at any of the points, so only the sensors' own states are sure.
-        return stated or [push for push in pushes.values() if push.name in sensors.names]
-    for count in (model.nx, n):
+        return stated or [d for d in others if d.on == "rate" and d.name in sensors.names]
+    for count in (nx, n):
         unseen = [observability.hidden(points, count) for points in groups]
         if all(unseen):
             _refuse(min(unseen, key=len), model, stated)
-    points, columns = groups[unseen.index([])], dict(zip(pushes, range(n, 2 * n), strict=False))
-    order = [columns[i] for i in observability.by_distance(points, model.nu) if i in columns]
-    taken = observability.distinct(points, n, order)
-    if len(stated) + len(taken) < exact:
-        taken = observability.distinct(points[:1], n, order)
-    if len(stated) + len(taken) < exact:
+    points = groups[unseen.index([])]
+    # A parameter that acts only in motion, as a mass on a spring does, explains no steady reading.
+    idle = [
+        nx + k
+        for k, d in enumerate(stated)
+        if exact and d.parameter is not None and probe.is_idle(nx + k)
+    ]
+    known, order = [j for j in range(n) if j not in idle], _preferred(others, points, model.nu)
+    taken = observability.distinct(points, known, [n + k for k in order])
+    if len(known) - nx + len(taken) < exact:
+        taken = observability.distinct(points[:1], known, [n + k for k in order])
+    if (count := len(known) - nx + len(taken)) < exact:
         raise ValueError(
-            f"offset_free has {exact} entries, but the sensors reveal only "
-            f"{len(stated) + len(taken)} disturbances; measure what is to be free of offset"
+            f"offset_free has {exact} entries, but the sensors reveal only {count} disturbances; "
+            "measure what is to be free of offset"
         )
-    return stated + [push for i, push in pushes.items() if columns[i] in taken]
+    return stated + [others[j - n] for j in sorted(taken)]
+
+
+def _preferred(others: Sequence[Disturbance], points: Sequence[Linear], nu: int) -> list[int]:
+    """Their places, the likeliest first. If all states are measured, pushes explain anything.
+    Else offsets on the controls come first, then the pushes nearest to those, the hidden first."""
+    distance = observability.distances(points, nu)
+    measured = np.any([point.sensors[:, : len(distance)].any(axis=0) for point in points], axis=0)
+    ranks = [
+        (-1, False) if d.on == "control" else (distance[d.at], bool(measured[d.at])) for d in others
+    ]
+    usable = [k for k, d in enumerate(others) if d.on == "rate" or not measured.all()]
+    return sorted(usable, key=ranks.__getitem__)
 
 
 def exact_of(estimator: Estimator, tracked: Sequence[str], nu: int) -> list[int]:

@@ -17,29 +17,57 @@ from .._support import Array
 from .._tracing import flatten, freeze
 
 _SIZES = (1.0, 300.0, 30.0, 0.01, -1.0)
+_SEEDS = 4
 # A direction that is this much weaker than the others is taken for rounding.
 _ROUNDING = 1e-9
 
 
-def jacobians(
-    function: Any, nx: int, others: tuple[int, int], attitudes: Sequence[Sequence[int]]
-) -> Iterator[list[Array]]:
-    """For each size, the Jacobians at a few points and lastly at the origin, where they are finite.
+class Probe:
+    """A function that reads only `x`: the states, so many disturbances, and so many controls."""
 
-    The function reads only `x`: the states, so many disturbances at zero, and so many controls.
-    """
-    nu, count = others[1], nx + sum(others)
-    compiled = Dynamics(json.dumps(flatten("the model", freeze(function), {})), (count, 0, 0))
-    for size in _SIZES:
-        found = []
-        for seed in range(4):
-            point = size * (0.6 + 0.4 * np.sin(1 + 2.4 * np.arange(count) + 517 * seed))
-            point[nx * (seed < 3) : count - nu] = 0
-            for q in map(list, attitudes):
-                point[q] = point[q] / np.linalg.norm(point[q]) if seed < 3 else [1, 0, 0, 0]
-            found.append(compiled.jacobian(point, np.zeros(0)))
-        if finite := [jacobian for jacobian in found if np.abs(jacobian).max() < 1e100]:
-            yield finite
+    def __init__(
+        self, function: Any, nx: int, others: tuple[int, int], attitudes: Sequence[Sequence[int]]
+    ) -> None:
+        self._nx, self._nu, self._count, self._attitudes = (
+            nx,
+            others[1],
+            nx + sum(others),
+            attitudes,
+        )
+        plain = json.dumps(flatten("the model", freeze(function), {}))
+        self._compiled = Dynamics(plain, (self._count, 0, 0))
+
+    def _point(self, size: float, seed: int) -> Array:
+        """The last seed has the states at the origin. The disturbances are always zero."""
+        point, is_last = (
+            size * (0.6 + 0.4 * np.sin(1 + 2.4 * np.arange(self._count) + 517 * seed)),
+            seed == _SEEDS - 1,
+        )
+        point[0 if is_last else self._nx : self._count - self._nu] = 0
+        for q in map(list, self._attitudes):
+            point[q] = [1, 0, 0, 0] if is_last else point[q] / np.linalg.norm(point[q])
+        return point
+
+    def _jacobian(self, point: Array) -> Array:
+        return self._compiled.jacobian(point, np.zeros(0))
+
+    def jacobians(self) -> Iterator[list[Array]]:
+        """For each size, those at a few points, where they are finite."""
+        for size in _SIZES:
+            found = [self._jacobian(self._point(size, seed)) for seed in range(_SEEDS)]
+            if finite := [jacobian for jacobian in found if np.abs(jacobian).max() < 1e100]:
+                yield finite
+
+    def is_idle(self, column: int) -> bool:
+        """Whether this input has no effect where the first outputs, the changes, are zero."""
+        point, free = self._point(1.0, 0), np.r_[: self._nx, self._count - self._nu : self._count]
+        moving = np.abs(self._jacobian(point)[:, column])
+        for _ in range(30):
+            change, jacobian = self._compiled.step(point, np.zeros(0)), self._jacobian(point)
+            if not np.isfinite(change).all() or not np.abs(jacobian).max() < 1e100:
+                return False
+            point[free] -= np.linalg.lstsq(jacobian[: self._nx, free], change[: self._nx], None)[0]
+        return bool(moving.any() and (np.abs(jacobian[:, column]) <= 1e-8 * moving).all())
 
 
 def _unit_rows(matrix: Array) -> Array:
@@ -93,12 +121,13 @@ def hidden(points: Sequence[Linear], n: int) -> list[int]:
     return np.flatnonzero(1 - np.sum(basis**2, axis=0) > 1e-6).tolist()
 
 
-def distinct(points: Sequence[Linear], n: int, candidates: Sequence[int]) -> list[int]:
-    """In turn, each of these columns that a steady reading tells from the first `n`, and from
+def distinct(points: Sequence[Linear], known: list[int], candidates: Sequence[int]) -> list[int]:
+    """In turn, each of these columns that a steady reading tells from the `known`, and from
     those taken before it, at all points."""
-    strengths, nx = _strengths(points, n), len(points[0].change)
+    nx = len(points[0].change)
+    strengths = _strengths(points, nx)
     columns = [np.vstack([strengths[:nx, None] * p.change, p.sensors]).T for p in points]
-    bases = [_beyond(own[:0], own[:n]) for own in columns]
+    bases = [_beyond(own[:0], own[known]) for own in columns]
     taken = []
     for j in candidates:
         new = [_beyond(basis, own[j : j + 1]) for basis, own in zip(bases, columns, strict=True)]
@@ -108,12 +137,12 @@ def distinct(points: Sequence[Linear], n: int, candidates: Sequence[int]) -> lis
     return taken
 
 
-def by_distance(points: Sequence[Linear], nu: int) -> list[int]:
-    """The states, beginning with those that the controls drive most directly."""
+def distances(points: Sequence[Linear], nu: int) -> Array:
+    """For each state, through how many others the controls reach it."""
     links = np.any([point.change != 0 for point in points], axis=0)
     nx, reached = len(links), links[:, -nu:].any(axis=1)
     distance = np.zeros(nx)
     for _ in range(nx):
         distance += ~reached
         reached |= links[:, :nx] @ reached
-    return np.argsort(distance, kind="stable").tolist()
+    return distance

@@ -69,7 +69,7 @@ def steady_state(
     errors = replaced(tracked.errors, u=u, x_ref=x_ref)
 
     at_rest = replaced([*equations, *errors[list(tracked.exact)]], x=[*x, *u, *np.zeros(ends[-1])])
-    groups = observability.jacobians(at_rest, nx, (0, nu), wraps.quaternions)
+    groups = observability.Probe(at_rest, nx, (0, nu), wraps.quaternions).jacobians()
     droppable = [i for i in range(nx) if not any(i in q for q in wraps.quaternions)]
     kept, found = list(range(nx)), [points[0] for points in groups]
     for jacobian in found:

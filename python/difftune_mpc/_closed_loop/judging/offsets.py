@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..._controller import description_of, output_errors_of, outputs_of, wraps_of
-from ..._core import Dynamics
+from ..._core import DiffMPC, Dynamics
 from ..._problem import with_inputs
 from ..._support import Array, Table
 from ..._tracing import replaced, symbols
@@ -38,6 +39,17 @@ def _errors(run: Rollout) -> tuple[list[str], Array, Array]:
     return [f"y{i}" for i in range(count)], found, rows[:, model.nx :]
 
 
+def _weights(mpc: DiffMPC, count: int) -> Array:
+    """The most weight that each tracked entry has. For a cost of the user's own, they are ones."""
+    known, found = description_of(mpc), []
+    for name in {"Q", "Qf"} & known.parameters.keys():
+        value = mpc.parameters[name]
+        if known.kind(name) != "plain":
+            value = np.diagonal(value, 0, -2, -1) if known.kind(name) == "matrix" else value
+            found.append(np.reshape(value, (-1, value.shape[-1])).max(axis=0))
+    return np.max(found, axis=0) if "Q" in known.parameters and found else np.ones(count)
+
+
 def _offsets(run: Rollout) -> dict[str, float]:
     tenth, known = len(run.u) // 10, description_of(run.mpc)
     if run._failure or tenth < 2 or run._task.follow:
@@ -45,6 +57,9 @@ def _offsets(run: Rollout) -> dict[str, float]:
     names, errors, reference = _errors(run)
     exact = known.sensing.exact if known.sensing else []
     judged = range(len(names)) if outputs_of(run.mpc) else run._states
+    if len(judged) == len(names):
+        # The reference of what neither the cost nor the loss singles out may mean nothing.
+        judged = np.flatnonzero(_weights(run.mpc, len(names))).tolist()
     # With every control spent on `offset_free`, the rest settle where they must.
     judged = sorted({*exact, *(judged if len(exact) < known.model.nu else ())})
     late, sensors = errors[-2 * tenth :], known.signals or known.model.state_names
@@ -66,7 +81,7 @@ def offset_tables(runs: Sequence[Rollout]) -> list[Table]:
     names = list(dict.fromkeys(name for offsets in found for name in offsets))
     if not names:
         return []
-    rows = []
+    rows: list[Any] = []
     for name in names:
         values = [offsets[name] for offsets in found if name in offsets]
         rows.append([name, max(values, key=abs), f"{len(values)} of {len(runs)}"])
@@ -78,6 +93,8 @@ def offset_tables(runs: Sequence[Rollout]) -> list[Table]:
             "or the cost pulls against it"
         )
     else:
+        weights = dict(zip(tracked, _weights(mpc, len(tracked)), strict=True))
+        names = [name for name, worst, _ in sorted(rows, key=lambda r: -weights[r[0]] * r[1] ** 2)]
         chosen = [*(tracked[i] for i in (sensing.exact if sensing else ())), *names]
         remedy = (
             "unless a bound is in the way, give the controller an "
