@@ -9,6 +9,8 @@ pub const ROWS: usize = 10_000;
 pub const PARAMETERS: usize = 1_000_000;
 pub const ITERATIONS: usize = 1_000_000;
 pub const STEPS: usize = 10_000_000;
+/// States of a loop that is linearised, with its queues.
+pub const LOOP: usize = 1_500;
 /// Plants drawn from a family.
 pub const SAMPLES: usize = 100_000;
 /// Operations in one traced function.

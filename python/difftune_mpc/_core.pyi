@@ -26,6 +26,7 @@ __all__ = [
     "Dynamics",
     "Follow",
     "Loss",
+    "OpenedLoop",
     "Runner",
     "Solution",
     "__version__",
@@ -211,6 +212,12 @@ class Dynamics:
     def step(self, x: ArrayLike, u: ArrayLike, p: Array | None = None) -> Array: ...
     def jacobian(self, x: ArrayLike, u: ArrayLike, p: Array | None = None) -> Array: ...
     def linearise(self, rows: Array) -> list[Array]: ...
+
+@final
+class OpenedLoop:
+    def __new__(cls, mpc: DiffMPC, task: SampledTask, source: Source) -> OpenedLoop: ...
+    def resting(self, source: Source, point: Sequence[Sequence[float]]) -> list[float]: ...
+    def cycle(self, source: Source, arrays: Sequence[Array], cycle: int) -> tuple[Array, bool]: ...
 
 @final
 class Follow:

@@ -1,6 +1,7 @@
 //! The closed loop: solve, apply the first control, and carry the derivatives along.
 
 mod functions;
+mod opened;
 mod plant;
 mod propagation;
 mod tally;
@@ -12,6 +13,7 @@ use ndarray::Array2;
 
 pub(crate) use functions::Dynamics;
 pub use functions::Loss;
+pub(crate) use opened::{Conditions, Opened};
 pub(crate) use plant::{Feed, Logged, Plant};
 pub(crate) use tally::{Score, Term};
 pub(crate) use task::Table;

@@ -21,6 +21,7 @@ use crate::front::{Front, Parts};
 use crate::problem::{Parameter, Problem};
 use crate::program::Program;
 use crate::program::smooth::{Columns, Smooth};
+use crate::sensitivity::Sensitivity;
 use crate::sqp::{Guess, Limits, Start, Workspace};
 use lead_in::LeadIn;
 use pool::Pool;
@@ -159,6 +160,13 @@ impl Controller {
         let mut workspace = Workspace::new(&self.pool.program);
         workspace.set_values(&self.values)?;
         Ok(workspace)
+    }
+
+    /// The same with the memory for derivatives, at this controller's period.
+    pub(crate) fn new_engine(&self) -> Result<Engine> {
+        let mut workspace = self.new_workspace()?;
+        workspace.stages.set_period(self.period);
+        Ok(Engine { workspace, sensitivity: Sensitivity::new(self.program()) })
     }
 
     /// Lends `work` the memory for solves with this controller's values.

@@ -109,6 +109,15 @@ impl Pilot {
         Ok(self.plan(ws, &state, period, guess))
     }
 
+    /// Goes on from a memory that was written into the front, which has nothing to do with the
+    /// steps before. The last plan is only a guess.
+    pub fn resume(&mut self) {
+        if let Some(control) = self.front.as_ref().and_then(Front::control) {
+            self.control = control.column(0);
+        }
+        self.last = if self.last == Last::Solved { Last::Unfinished } else { Last::Nothing };
+    }
+
     /// Tells the front that [`Self::control`] is applied, with the derivatives in `slopes`.
     pub fn commit(&mut self, slopes: Option<Duals>) {
         if let Some(front) = &mut self.front {

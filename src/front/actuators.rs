@@ -57,6 +57,15 @@ impl Actuation {
         }
     }
 
+    /// All that it remembers, each with the number of its control: the level, then the queue.
+    pub fn memory(&mut self) -> impl Iterator<Item = (usize, &mut [f64])> {
+        self.0.iter_mut().enumerate().flat_map(|(j, a)| {
+            a.queue.rotate_left(std::mem::take(&mut a.head));
+            let queue = a.queue.chunks_exact_mut(a.level.len());
+            [&mut a.level[..]].into_iter().chain(queue).map(move |row| (j, row))
+        })
+    }
+
     pub fn level(&self, j: usize) -> &[f64] {
         &self.0[j].level
     }

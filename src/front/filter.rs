@@ -18,7 +18,9 @@ use std::sync::Arc;
 use super::Timing;
 use super::noise::{Noise, Start};
 use crate::error::Result;
-use crate::linalg::{Matrix, Onto, Strided, axpy, dot, flat, flat_mut, product, vectors};
+use crate::linalg::{
+    Matrix, Onto, Recursion, Strided, axpy, dot, flat, flat_mut, product, riccati, vectors,
+};
 use crate::problem::{Estimator, Place, Problem};
 use crate::program::smooth::{Call, Columns, Duals, Smooth};
 use crate::program::wraps::turns;
@@ -32,6 +34,9 @@ const FADING: f64 = 0.95;
 const STRIKES: u8 = 4;
 /// The factor on the states' first covariance, if they are only guessed.
 const GUESSED: f64 = 1e4;
+
+/// The covariance of what the sensors hide at a point grows for ever, so it stops after 2¹⁶ cycles.
+const SETTLING: usize = 16;
 
 /// What a reading did, for the next prediction.
 struct Correction {
@@ -55,13 +60,21 @@ pub struct Filter {
     covariance: Duals,
     scratch: Duals,
     correction: Option<Correction>,
+    /// If they have been settled, the priors' covariances that it goes round, the next one first.
+    settled: Vec<Matrix>,
     /// For each signal: the size of its recent innovations, and its wild readings in a row.
     usual: Vec<f64>,
     strikes: Vec<u8>,
 }
 
+/// The values of a covariance that is stored row by row.
+fn square(entries: &Duals) -> Matrix {
+    let n = entries.rows().isqrt();
+    Matrix::from_fn(n, n, |i, j| entries[(i * n + j, 0)])
+}
+
 /// Scales each quaternion among the rows to length one.
-fn normalise(rows: &mut Duals, quaternions: &[[usize; 4]]) {
+pub fn normalise(rows: &mut Duals, quaternions: &[[usize; 4]]) {
     for q in quaternions {
         let mut along = vec![0.0; rows.columns()];
         q.iter().for_each(|&i| axpy(&mut along, rows[(i, 0)], rows.row(i)));
@@ -79,20 +92,22 @@ impl Filter {
     pub fn new(
         (problem, e): (&Problem, &Estimator),
         (timing, measure): (&Timing, &Arc<Smooth>),
-        (start, known): (Start, bool),
+        (start, known, is_steady): (Start, bool, bool),
         values: &[f64],
         columns: Columns,
     ) -> Result<Self> {
-        let mut step = Call::with_bends(&timing.step, columns.count > 1)?;
-        let mut measure = Call::with_bends(measure, columns.count > 1)?;
+        let own = if is_steady { Columns::VALUES } else { columns };
+        let mut step = Call::with_bends(&timing.step, own.count > 1)?;
+        let mut measure = Call::with_bends(measure, own.count > 1)?;
         let noise = Noise::new((problem, e), timing, [&mut step, &mut measure], &start, values);
-        let process = noise.covariance(e, values, columns);
+        let process = noise.covariance(e, values, own);
         let covariance = noise.first_covariance(&process, if known { 1.0 } else { GUESSED });
         Ok(Self {
             estimate: columns.constants(&[&start.x[..], &vec![0.0; e.disturbances.len()]].concat()),
             process: (process, e.settings.iter().map(|&at| values[at]).collect()),
             scratch: covariance.clone(),
             correction: None,
+            settled: Vec::new(),
             usual: vec![if known { 0.0 } else { f64::INFINITY }; e.noise.len()],
             strikes: vec![0; e.noise.len()],
             columns,
@@ -152,6 +167,9 @@ impl Filter {
         if !innovation.is_finite() {
             return false;
         }
+        if !self.settled.is_empty() {
+            return true;
+        }
         let (size, usual) = (innovation.abs(), self.usual[i]);
         let limit = WILD * usual.max(variance.sqrt());
         (self.usual[i], self.strikes[i]) = match size > limit {
@@ -174,7 +192,13 @@ impl Filter {
         let mut c = self.measure.jacobian(0..n);
         let mut bends =
             self.measure.bends().next().map(|_| self.measure.jacobian_slopes(&inputs, columns));
-        let prior = Matrix::from_fn(n, n, |i, j| self.covariance[(i * n + j, 0)]);
+        let prior = match self.settled.first().cloned() {
+            Some(prior) => {
+                self.settled.rotate_left(1);
+                prior
+            }
+            None => square(&self.covariance),
+        };
         (0..ny).for_each(|i| c.scale_row(i, 1.0 / e.noise[i]));
         let spread = &c * &prior;
         for i in 0..ny {
@@ -200,7 +224,7 @@ impl Filter {
         let keep = Matrix::identity(n).plus(-1.0, &(&gain * &c));
         let mut covariance = Matrix::default();
         let mut estimate = (&gain * &error).plus(1.0, &self.estimate);
-        if columns.count > 1 {
+        if self.covariance.columns() > 1 {
             covariance = keep.around(&prior).plus(1.0, &(&gain * &gain.t()));
             let lambda = &weights * &error.block(0..ny, 0..1);
             let (pull, mut moved) = ((&c.t() * &lambda).t(), Duals::zeros(n, columns.count));
@@ -248,14 +272,13 @@ impl Filter {
 
     /// Goes a step on from a correction, with the machine getting `applied`.
     pub fn predict(&mut self, e: &Estimator, applied: &Duals, values: &[f64]) {
-        let Some(Correction { keep, gain, covariance, bends }) = self.correction.take() else {
-            return;
-        };
         let (n, columns) = (self.estimate.rows(), self.columns);
         let inputs = Duals::stacked(&[&self.estimate, applied]);
         let next = self.step.apply(&inputs, values, columns);
         let (nx, width) = (next.rows(), vectors(columns.count));
         self.estimate.vectors_mut()[..nx * width].copy_from_slice(next.vectors());
+        let correction = self.correction.take().filter(|_| self.settled.is_empty());
+        let Some(Correction { keep, gain, covariance, bends }) = correction else { return };
         if !e.settings.iter().map(|&at| &values[at]).eq(&self.process.1) {
             let factors = e.settings.iter().map(|&at| values[at]).collect();
             self.process = (self.noise.covariance(e, values, columns), factors);
@@ -313,6 +336,37 @@ impl Filter {
                 axpy(&mut p[lower..][..width], 1.0, &half[at..]);
             }
             p.copy_within(lower..lower + width, upper);
+        }
+    }
+
+    /// From now on, goes round the covariances at which it would settle at its present estimate.
+    pub fn settle(
+        &mut self,
+        e: &Estimator,
+        (applied, values): (&[f64], &[f64]),
+        cycle: usize,
+        reads: impl Fn(usize, usize) -> bool,
+    ) {
+        let (n, inputs) = (self.estimate.rows(), [&self.estimate.column(0), applied].concat());
+        let nx = self.step.run(&inputs, values).len();
+        self.measure.run(&inputs, values);
+        let a = Matrix::stacked(&[&self.step.jacobian(0..n), &Matrix::identity(n).part(nx..n)]).t();
+        let (c, process) = (
+            self.measure.jacobian(0..n),
+            square(&self.noise.covariance(e, values, Columns::VALUES)),
+        );
+        let step = |k: usize| {
+            let c = Matrix::from_fn(c.rows(), n, |i, j| {
+                if reads(i, k) { c[(i, j)] / e.noise[i] } else { 0.0 }
+            });
+            Recursion { a: a.clone(), g: &c.t() * &c, h: process.clone() }
+        };
+        let whole = (1..cycle).fold(step(0), |earlier, k| earlier.then(&step(k)));
+        self.settled = vec![riccati(&whole.a, &whole.g, &whole.h, SETTLING).0];
+        for k in 1..cycle {
+            let zeros = Matrix::zeros(n, n);
+            let from = Recursion { a: zeros.clone(), g: zeros, h: self.settled[k - 1].clone() };
+            self.settled.push(from.then(&step(k - 1)).h);
         }
     }
 

@@ -12,7 +12,7 @@ use crate::program::smooth::{Call, Columns, Duals};
 pub struct Lead {
     timing: Arc<Timing>,
     step: Call,
-    actuation: Actuation,
+    pub actuation: Actuation,
 }
 
 impl Lead {

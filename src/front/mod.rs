@@ -19,6 +19,7 @@ mod target;
 use std::sync::Arc;
 
 pub use actuators::{Actuation, Actuators};
+pub use filter::normalise;
 pub use parts::Parts;
 pub use references::Stencil;
 
@@ -58,6 +59,8 @@ pub struct Front {
     pub columns: Columns,
     /// Whether a filter that is lost starts anew from the reading, which has no derivative.
     pub restarts: bool,
+    /// Whether the filter has the gain that [`Self::settle`] gives it, which has no derivative.
+    pub is_steady: bool,
     times: Vec<f64>,
     memory: Memory,
     /// Of the present step: the state and the disturbances as they are estimated.
@@ -93,6 +96,7 @@ impl Front {
             follow: follow.map(Call::new),
             columns,
             restarts: false,
+            is_steady: false,
             times: program.problem.stage_times(),
             memory: Memory::default(),
             estimate: Duals::default(),
@@ -129,6 +133,34 @@ impl Front {
 
     pub fn has_estimate(&self) -> bool {
         self.filter().is_some_and(Filter::is_finite)
+    }
+
+    pub fn control(&self) -> Option<&Duals> {
+        self.memory.control.as_ref()
+    }
+
+    /// All that it carries to the next step but the covariance. Each row comes with its place in
+    /// `[u; x; d]`.
+    pub fn memory(&mut self) -> impl Iterator<Item = (usize, &mut [f64])> {
+        let (nu, Memory { control, lead, filter, .. }) = (self.program.layout.nu, &mut self.memory);
+        let control = control.iter_mut().flat_map(|u| u.rows_mut().enumerate());
+        let estimate =
+            filter.iter_mut().flat_map(move |filter| (nu..).zip(filter.estimate.rows_mut()));
+        control.chain(lead.iter_mut().flat_map(|lead| lead.actuation.memory())).chain(estimate)
+    }
+
+    /// Gives the filter the gains that it has at last if it stays where it is. Signal `i` has a
+    /// reading at step `k` of each `cycle` if it `reads(i, k)`.
+    pub fn settle(&mut self, values: &[f64], cycle: usize, reads: impl Fn(usize, usize) -> bool) {
+        let Memory { lead, filter, values: last, .. } = &mut self.memory;
+        values.clone_into(last);
+        if let (Some(lead), Some(filter), Some(e)) =
+            (lead, filter, self.program.problem.estimator())
+        {
+            let applied: Vec<f64> =
+                (0..self.program.layout.nu).map(|j| lead.actuation.level(j)[0]).collect();
+            filter.settle(e, (&applied, values), cycle, reads);
+        }
     }
 
     /// Takes in the control that is being applied.
@@ -195,7 +227,7 @@ impl Front {
             let new = filter.insert(Filter::new(
                 both,
                 (&parts.timing, measure),
-                (start, known),
+                (start, known, self.is_steady),
                 values,
                 self.columns,
             )?);

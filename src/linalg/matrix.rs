@@ -75,6 +75,13 @@ impl Matrix {
         &mut flat_mut(&mut self.data[i * vectors(self.columns)..])[..self.columns]
     }
 
+    pub fn rows_mut(&mut self) -> impl Iterator<Item = &mut [f64]> {
+        let columns = self.columns;
+        self.data
+            .chunks_exact_mut(vectors(columns).max(1))
+            .map(move |row| &mut flat_mut(row)[..columns])
+    }
+
     pub fn column(&self, j: usize) -> Vec<f64> {
         (0..self.rows).map(|i| self[(i, j)]).collect()
     }
@@ -210,24 +217,39 @@ impl Mul for &Matrix {
     }
 }
 
-/// The Riccati recursion `P ← H + Aᵀ P (I + G P)⁻¹ A` from zero, over `2ᵏ` steps for each of the
-/// `doublings`. It stops once the diagonal has settled, and then says after how many.
-pub fn riccati(a: &Matrix, g: &Matrix, h: &Matrix, doublings: usize) -> (Matrix, Option<usize>) {
-    let (mut a, mut g, mut h) = (a.clone(), g.clone(), h.clone());
-    let mut calm = 0;
-    for k in 1..=doublings {
-        let w = Matrix::identity(a.rows).plus(1.0, &(&g * &h)).inverse();
-        let change = a.t().around(&(&h * &w));
-        g = a.around(&(&w * &g)).plus(1.0, &g);
-        a = &(&a * &w) * &a;
-        h = h.plus(1.0, &change);
-        let settled = (0..a.rows).all(|i| change[(i, i)].abs() <= 1e-14 * h[(i, i)]);
-        calm = if settled && h.is_finite() { calm + 1 } else { 0 };
-        if calm == 2 {
-            return (h, Some(k));
+/// Steps of the Riccati recursion, which take `P` to `H + Aᵀ P (I + G P)⁻¹ A`.
+pub struct Recursion {
+    pub a: Matrix,
+    pub g: Matrix,
+    pub h: Matrix,
+}
+
+impl Recursion {
+    /// These steps and then the `later` ones.
+    pub fn then(&self, later: &Self) -> Self {
+        let w = Matrix::identity(self.a.rows).plus(1.0, &(&later.g * &self.h)).inverse();
+        Self {
+            a: &(&self.a * &w) * &later.a,
+            g: self.a.around(&(&w * &later.g)).plus(1.0, &self.g),
+            h: later.a.t().around(&(&self.h * &w)).plus(1.0, &later.h),
         }
     }
-    (h, None)
+}
+
+/// The recursion from zero, over `2ᵏ` steps for `k` `doublings`. It stops once the diagonal has
+/// settled, and then says after how many.
+pub fn riccati(a: &Matrix, g: &Matrix, h: &Matrix, doublings: usize) -> (Matrix, Option<usize>) {
+    let (mut steps, mut calm) = (Recursion { a: a.clone(), g: g.clone(), h: h.clone() }, 0);
+    for k in 1..=doublings {
+        let twice = steps.then(&steps);
+        let is_settled = |i| (twice.h[(i, i)] - steps.h[(i, i)]).abs() <= 1e-14 * twice.h[(i, i)];
+        calm = if (0..a.rows).all(is_settled) && twice.h.is_finite() { calm + 1 } else { 0 };
+        steps = twice;
+        if calm == 2 {
+            return (steps.h, Some(k));
+        }
+    }
+    (steps.h, None)
 }
 
 #[cfg(test)]

@@ -17,7 +17,7 @@ pub use isa::{Paired, Portable, on_every_path};
 pub use kernels::{Onto, Strided, gemm, sparse_gemm, transpose, vecmat};
 pub use least_squares::least_squares;
 pub use lu::Lu;
-pub use matrix::{Matrix, product, riccati};
+pub use matrix::{Matrix, Recursion, product, riccati};
 pub use matvec::matvecs;
 
 /// The number of vectors that hold `n` numbers.

@@ -259,7 +259,11 @@ struct SampledPlant<'py> {
 }
 
 impl Source<'_> {
-    fn plant(&self) -> PyResult<Plant<'_>> {
+    pub fn task<'a>(&'a self, task: &'a SampledTask) -> PyResult<Task<'a>> {
+        task.task(self.follow.as_ref().map(Py::get))
+    }
+
+    pub fn plant(&self) -> PyResult<Plant<'_>> {
         let SampledPlant { blend, gain, hidden, u_start, kick, parameters, periods } = &self.plant;
         Ok(Plant {
             dynamics: &self.dynamics.get().0,
@@ -300,8 +304,7 @@ pub fn run<'py>(
     hessian: Option<&str>,
     poll: Option<Py<PyAny>>,
 ) -> PyResult<Bound<'py, PyDict>> {
-    let (py, task, plant) =
-        (mpc.py(), &task.task(source.follow.as_ref().map(Py::get))?, source.plant()?);
+    let (py, task, plant) = (mpc.py(), &source.task(&task)?, source.plant()?);
     let mut borrowed = Vec::new();
     for (function, SampledTerm { weights, peaks, at_start, parameters }) in &terms {
         let (weights, parameters) = (weights.as_slice()?, by_step(parameters)?);

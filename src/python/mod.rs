@@ -5,6 +5,7 @@ mod batch;
 mod closed_loop;
 mod controller;
 mod errors;
+mod opened;
 mod runner;
 mod solution;
 
@@ -32,6 +33,7 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<closed_loop::Dynamics>()?;
     module.add_class::<closed_loop::Follow>()?;
     module.add_class::<closed_loop::Loss>()?;
+    module.add_class::<opened::OpenedLoop>()?;
     module.add_class::<closed_loop::PyActuators>()?;
     module.add_function(wrap_pyfunction!(closed_loop::wraps, module)?)?;
     module.add_function(wrap_pyfunction!(closed_loop::run, module)?)?;
