@@ -190,7 +190,7 @@ class Plant:
         ranks, within = points.argsort(axis=0).argsort(axis=0), rng.random(points.shape)
         if n > 1:
             # Tuning goes to the edge of what its samples bear, so they must reach the family's.
-            harsh = len(_ranges([self._delay, self._lag, self._gain]))
+            harsh = len(ranges_in([self._delay, self._lag, self._gain]))
             for column in ranks.T[:harsh]:
                 column[column == n - 1], column[0] = column[0], n - 1
             within = np.select([ranks == 0, ranks == n - 1], [within / 20, 1 - within / 20], within)
@@ -260,10 +260,16 @@ def _each(name: str, value: Any, count: int, what: str) -> Array:
     return np.array(np.broadcast_to(array, count))
 
 
-def _ranges(value: Any) -> list[Range]:
+def ranges_in(value: Any) -> list[Range]:
     found: list[Any] = []
     mapped(value, found.append)
     return [part for part in found if isinstance(part, Range)]
+
+
+def described(plant: Any) -> str:
+    if isinstance(plant, Model | None):
+        return "the model" if plant is None else "the other model"
+    return repr(plant) if isinstance(plant, Plant) else "the simulator"
 
 
 def in_steps(plant: Plant, step: float) -> Plant:
@@ -279,7 +285,7 @@ def meant_delay(plant: Plant) -> float:
 
 
 def count_ranges(plant: Plant) -> int:
-    return len(_ranges(plant._settings()))
+    return len(ranges_in(plant._settings()))
 
 
 class NoisyPlant(Plant):

@@ -71,6 +71,13 @@ class Job(NamedTuple):
     name: str = ""
     # Those of a `Runner`.
     limits: Limits | None = None
+    # Whether `plant` is what the user said that a simulator or a log is like.
+    has_like: bool = False
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether `plant` stands for the machine."""
+        return self.has_like or (self.simulator is None and self.log is None)
 
 
 class Source(NamedTuple):
@@ -106,27 +113,31 @@ def _check_controls(planned: Array, logged: Array, names: Sequence[str]) -> None
         )
 
 
-def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
-    """The fields of a `Rollout` that the run itself produces. A `SolveError` is one of them."""
-    model, task, plant = job.mpc.model, job.task, job.plant
-    native = job.simulator is None and job.log is None
-    foreign = None
+def source_of(job: Job, noise: list[Array]) -> Source:
+    model, task, plant, foreign = job.mpc.model, job.task, job.plant, None
     if job.simulator is not None:
         signals = description_of(job.mpc).signals
         guarded = Guarded(job.simulator, task.x0, job.seed, model.state_names, signals)
         foreign = guarded, bool(guarded.signals)
     references = (job.mpc.horizon + 1) * task.x_ref[0].shape[1]
-    source = Source(
+    return Source(
         compiled_dynamics(plant.step, plant.sizes),
         compiled_dynamics(plant.sensors, plant.sizes) if plant.sensors else None,
         plant,
         [min(steps, task.steps) for steps in plant.delays()],
-        plant.noise(task.steps, job.seed) if native else [NOTHING, NOTHING],
+        noise,
         job.log,
         foreign,
         _compiled_follow(task.follow, model.nx, references) if task.follow else None,
         job.limits,
     )
+
+
+def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
+    """The fields of a `Rollout` that the run itself produces. A `SolveError` is one of them."""
+    model, task, plant = job.mpc.model, job.task, job.plant
+    native = job.simulator is None and job.log is None
+    source = source_of(job, plant.noise(task.steps, job.seed) if native else [NOTHING, NOTHING])
     terms = [
         (_compiled(term.function, (model.nx, model.nu, term.parameters.shape[1])), term)
         for term in (Term(job.loss.function), *job.terms)
@@ -141,5 +152,5 @@ def run(job: Job, poll: Callable[[], None] | None = None) -> dict[str, Any]:
         "_curvature": loss.curvature,
         "_scores": scores,
         "_estimates": fields["_estimates"] if plant.sensors else None,
-        "log": (fields["x"], readings, fields["u"]) if foreign else job.log,
+        "log": (fields["x"], readings, fields["u"]) if source.foreign else job.log,
     }

@@ -83,7 +83,7 @@ def replay(
     readings = _logged("the readings" if signals else "x", x, read, names, task.steps, 1)
     controls = _logged("u", u, check.finite, mpc.model.control_names, task.steps, 0)
     log = None if signals else readings, readings, controls
-    return _rollout(job._replace(log=log), gradient, hessian)
+    return _rollout(job._replace(log=log, has_like=like is not None), gradient, hessian)
 
 
 def _logged(

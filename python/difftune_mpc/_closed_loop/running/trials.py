@@ -75,7 +75,14 @@ def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = 
         traced_loss(loss, mpc, task.x_ref is not None),
         sample_plant(native, known, sampled),
         simulator=simulator,
+        has_like=like is not None,
     )
+
+
+def on_plant(job: Job, plant: Plant) -> Job:
+    """The job's task on another plant."""
+    sampled = sample_plant(plant, description_of(job.mpc), job.task)
+    return job._replace(plant=sampled, simulator=None, log=None, has_like=False, terms=())
 
 
 class Trials(NamedTuple):
