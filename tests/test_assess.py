@@ -115,7 +115,16 @@ def test_a_simulator_has_margins_when_asked():
     task = dm.Task([0, 0], [1, 0], 150)
     report = dm.assess(MPC, task, plant=Simulator())
     assert "ask for .delay_margin" in str(report)
-    assert report.delay_margin == dm.assess(MPC, task).delay_margin > 0
+    exact = dm.assess(MPC, task)
+    assert report.delay_margin == exact.delay_margin > 0
+    assert 0.9 < report.gain_margin[1] / exact.gain_margin[1] <= 1
+    assert np.isnan(report.damping)
+    like = dm.assess(MPC, task, plant=Simulator(), like=dm.Plant())
+    assert (like.gain_margin, like.damping) == (exact.gain_margin, exact.damping)
+    steps = dm.assess(MPC, dm.Task([0, 0], lambda t: [t > 5, 0], 150), plant=Simulator())
+    assert np.isnan(steps.delay_margin) and "simulator: not determined" in str(steps)
+    with pytest.raises(ValueError, match="with like="):
+        dm.assess(MPC, task, plant=Simulator(), require=dm.specs.damping(0.1))
 
 
 def test_a_result_from_the_bare_model_says_when_it_is_fragile():
@@ -136,9 +145,10 @@ def test_a_pendulum_that_falls_to_another_rest_has_lost_its_margin():
     assert low == pytest.approx(-4 / gain, rel=0.1)
 
 
-def test_a_short_task_claims_no_more_delay_than_it_can_judge():
+def test_a_short_task_has_the_margins_of_a_long_one():
     mpc = dm.DiffMPC(dm.systems.double_integrator(0.02), 10, dm.TrackingCost(1, 1))
-    assert dm.assess(mpc, dm.Task([0, 0], lambda t: [np.sin(t), np.cos(t)], 100)).delay_margin < 0.4
+    short = dm.assess(mpc, dm.Task([0, 0], lambda t: [np.sin(t), np.cos(t)], 10))
+    assert short.delay_margin == dm.assess(mpc, dm.Task([0, 0], [1, 0], 5000)).delay_margin > 1
 
 
 @pytest.mark.parametrize(

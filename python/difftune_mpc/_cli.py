@@ -33,6 +33,7 @@ _OPTIONAL = (
     "require",
     "samples",
     "like",
+    "guard",
 )
 
 
@@ -156,7 +157,9 @@ def _run(options: argparse.Namespace) -> int:
     saved = [controller, history, figure] if own else [figure]
     if is_several(problem.get("plant")) and not result.interrupted:
         known = {
-            key: problem[key] for key in ("tasks", "loss", "plant", "require") if key in problem
+            key: problem[key]
+            for key in ("tasks", "loss", "plant", "require", "like")
+            if key in problem
         }
         report = assess(result.mpc, **known, seed=problem.get("seed", 0) + 1)
         print(f"\nWith plants and noise drawn anew:\n{report}")

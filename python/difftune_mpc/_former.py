@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "_closed_loop.margins": "_closed_loop.stability.operating",
     "_acados": "_export.acados",
     "_batch": "_controller.batch",
     "_checks": "_support.check",
@@ -32,7 +33,7 @@ _MOVED = {
             "tasks": ("losses", "reference", "table", "task"),
             "plants": ("plant", "sampled_plant", "simulator"),
             "running": ("job", "parallel", "result", "simulation", "trials"),
-            "judging": ("assessment", "figures", "gradient_check", "limit", "margins", "specs"),
+            "judging": ("assessment", "figures", "gradient_check", "limit", "specs"),
         }.items()
         for name in names
     },

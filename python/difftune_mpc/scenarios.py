@@ -81,12 +81,12 @@ def _real_quadrotor() -> Scenario:
     return case
 
 
-def _quadrotor_in_wind(measured: Any = slice(None)) -> Scenario:
+def _quadrotor_in_wind() -> Scenario:
     """`quadrotor_real` with more delay and a wind, flown from its sensors."""
     real = _real_quadrotor()
     model, cost = real.mpc.model, TrackingCost(1, 1, bounds=(1e-4, 1e5))
     estimator = Estimator(
-        measured,
+        model.state_names,
         0.005,
         disturbances=[*model.control_names, "vx", "vy"],
         offset_free=["px", "py", "pz"],
@@ -102,7 +102,7 @@ def _quadrotor_in_wind(measured: Any = slice(None)) -> Scenario:
         measurement_noise=0.005,
         disturbances={"vx": Range(-1, 1), "vy": Range(-1, 1)},
     )
-    case.require = real.require
+    case.require = (*real.require, specs.damping(0.1))
     return case
 
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ._closed_loop import ControlNorm, Custom, Keep, Response, Spec
+from ._closed_loop import ControlNorm, Custom, Damping, Keep, Response, Spec
 from ._problem import AnyConstraint
 from ._support import check
 
-__all__ = ["control_rate", "custom", "effort", "keep", "overshoot", "settling"]
+__all__ = ["control_rate", "custom", "damping", "effort", "keep", "overshoot", "settling"]
 
 
 def _state(state: Any) -> int | str:
@@ -44,6 +44,17 @@ def settling(state: int | str, band: float, within: float) -> Spec:
     """From `within` seconds after a step on, the state stays within `band` of its reference."""
     band, within = check.positive("band", band), check.positive("within", within, or_zero=True)
     return Response(f"settling({state}, within {within:g} s)", band, _state(state), within)
+
+
+def damping(at_least: float) -> Spec:
+    """The least damping ratio `−Re s / |s|` among the modes of the linearised loop.
+
+    That is with its actuators and estimator, at each operating point of the task, on each plant
+    and at a family's corners. Modes that no control can move don't count.
+    """
+    if (least := check.positive("at_least", at_least, or_zero=True)) > 1:
+        raise ValueError(f"at_least must be a damping ratio, from 0 to 1, got {at_least}")
+    return Damping("damping", -least)
 
 
 def keep(constraint: AnyConstraint) -> Spec:

@@ -3,12 +3,13 @@
 from .judging.assessment import assess
 from .judging.figures import controls, draw_comparison, draw_estimates, polytope, trajectory
 from .judging.gradient_check import check_gradient
-from .judging.limit import Limit, limits_of, table_of
-from .judging.margins import Loop, delay_margin, delay_text
+from .judging.limit import Limit, check_linearisable, limits_of, table_of
 from .judging.offsets import offset_tables
+from .judging.robustness import delay_text, least_of, margins_of_each, ringing_tables
 from .judging.specs import (
     ControlNorm,
     Custom,
+    Damping,
     Keep,
     Response,
     Spec,
@@ -24,6 +25,7 @@ from .running.parallel import run_all
 from .running.result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
 from .running.simulation import replay, rollout
 from .running.trials import Trials, is_several, listed_plants, listed_tasks
+from .stability.survey import Survey
 from .tasks.losses import Loss, TrackingLoss
 from .tasks.reference import (
     QUADROTOR_STATES,
@@ -40,11 +42,11 @@ __all__ = [
     "QUADROTOR_STATES",
     "ControlNorm",
     "Custom",
+    "Damping",
     "Interpolated",
     "Job",
     "Keep",
     "Limit",
-    "Loop",
     "Loss",
     "NoisyPlant",
     "Plant",
@@ -55,6 +57,7 @@ __all__ = [
     "Simulator",
     "Source",
     "Spec",
+    "Survey",
     "Task",
     "Term",
     "TrackingLoss",
@@ -63,9 +66,9 @@ __all__ = [
     "as_state_reference",
     "assess",
     "check_gradient",
+    "check_linearisable",
     "control_rate",
     "controls",
-    "delay_margin",
     "delay_text",
     "details_of",
     "draw_comparison",
@@ -75,17 +78,20 @@ __all__ = [
     "is_several",
     "is_trajectory",
     "labelled",
+    "least_of",
     "limits_of",
     "listed_plants",
     "listed_specs",
     "listed_tasks",
     "lowest",
     "mapped",
+    "margins_of_each",
     "noise_alone",
     "offset_tables",
     "polytope",
     "quadrotor_state",
     "replay",
+    "ringing_tables",
     "rollout",
     "run_all",
     "run_from_plain",

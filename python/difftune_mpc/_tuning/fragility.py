@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
-from .._closed_loop import Job, Loop, Rollout, control_rate, delay_margin, delay_text
+from .._closed_loop import Job, Rollout, Survey, control_rate, delay_text, least_of, margins_of_each
 from .._support import Table
 
 # Much worse is this share of the delay margin, or this many times the control rate: the lesser
@@ -13,12 +14,14 @@ _MARGIN, _RATES, _FEW_STEPS = 0.5, (3.0, 10.0), 3
 
 
 def _delay_margin(jobs: Sequence[Job], runs: Sequence[Rollout]) -> tuple[float, str]:
-    """On the task whose controls move most. With its text."""
-    liveliest = max(range(len(jobs)), key=lambda i: control_rate([runs[i]]))
-    loop = Loop(jobs[liveliest]._replace(mpc=runs[0].mpc))
-    if not loop.is_stable():
-        return 0.0, "none (the loop does not settle)"
-    return (margin := delay_margin([loop])), delay_text(margin, [loop])
+    """With its text."""
+    scan = Survey(jobs, [""] * len(jobs)).scan(runs[0].mpc)
+    if scan.lost:
+        return math.nan, "not determined"
+    if not all(finding.at.loop.is_stable for finding in scan.findings):
+        return 0.0, "none (the loop is unstable)"
+    margin = least_of(margins_of_each(scan.findings)).delay
+    return margin, delay_text(margin, jobs[0].task.period)
 
 
 def fragility(

@@ -41,7 +41,7 @@ class Episode:
             gradient,
             best.failure,
             tuple(t.rmse for t in trials),
-            {limit.name: limit.value for limit in best.limits},
+            {limit.name: limit.shown for limit in best.limits},
             not best.excess,
         )
 

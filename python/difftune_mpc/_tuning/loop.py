@@ -12,9 +12,11 @@ from .._closed_loop import (
     Loss,
     Plant,
     Rollout,
+    Survey,
     Task,
     TrackingLoss,
     Trials,
+    check_linearisable,
     details_of,
     is_several,
     listed_plants,
@@ -50,6 +52,7 @@ def tune(
     samples: int = 8,
     require: Any = (),
     like: Plant | Model | None = None,
+    guard: Plant | None = None,
 ) -> TuningResult:
     """Lower the mean loss over the tasks and plants, and return the best episode's controller.
 
@@ -57,6 +60,8 @@ def tune(
     that you `require` are constraints. A trial that fails or diverges is a rejected step. Run `i`
     has the seed `seed + i` in every episode. Ctrl-C returns the result so far. With a `checkpoint`,
     the same call resumes.
+
+    With a `guard`, a `Plant` or a family, no weights go to `plant` until they do well on it.
     """
     episodes, hessian = check.integer("episodes", episodes), checked_hessian(hessian)
     seed, specs = check.integer("seed", seed, least=0), listed_specs(require)
@@ -75,8 +80,17 @@ def tune(
         {name: digest(part) for name, part in problem.items()}, lambda: runs_of(mpc)
     )
     tuner = Tuner(
-        mpc, optimizer, seed=seed, checkpoint=checkpoint, require=specs, _identity=identity
+        mpc,
+        optimizer,
+        seed=seed,
+        checkpoint=checkpoint,
+        require=specs,
+        guard=guard,
+        _identity=identity,
     )
+    tuner._survey = Survey.of(trials, plant, samples, like)
+    check_linearisable(specs, tuner._survey)
+    tuner._set_guard(trials.jobs[: trials.tasks], samples)
 
     def result() -> TuningResult | None:
         if all(trial.failure for trial in tuner._progress.trials):

@@ -69,7 +69,7 @@ def _on_the_model(runs: Sequence[Rollout], n_jobs: int | None) -> list[Rollout]:
     return run_all(with_specs(bare, _RATE), n_jobs) if bare else []
 
 
-def _has_lost_control(run: Rollout) -> bool:
+def has_lost_control(run: Rollout) -> bool:
     failure = details_of(run).failure
     on_model = [] if failure and failure.constraint else _on_the_model([run], 1)
     if not on_model:
@@ -82,7 +82,7 @@ def with_remedies(trial: Trial, runs: Sequence[Rollout], n_jobs: int | None) -> 
     """The trial of these runs, with what repairs it if it needs that."""
     survival = float(np.mean([len(run.u) / details_of(run).steps for run in runs]))
     worst = max(runs, key=lambda run: (run.rmse, -len(run.u)))
-    if _has_lost_control(worst):
+    if has_lost_control(worst):
         calm = [run for run in _on_the_model(runs, n_jobs) if run.gradient is not None]
         gradient = np.sum([details_of(run).scores[0].gradients for run in calm], axis=0)
         if gradient.any():

@@ -11,9 +11,11 @@ from .._closed_loop import (
     Job,
     Limit,
     Rollout,
+    Survey,
     draw_comparison,
     draw_estimates,
     offset_tables,
+    ringing_tables,
     table_of,
 )
 from .._core import DiffMPC
@@ -51,6 +53,8 @@ class TuningResult(Tabular):
     _limits: Sequence[Limit] = ()
     # The runs' jobs, if they were on the bare model.
     _bare_jobs: Sequence[Job] = ()
+    # The plants of tuning.
+    _survey: Survey | None = None
 
     @property
     def met(self) -> bool:
@@ -65,6 +69,10 @@ class TuningResult(Tabular):
     @cached_property
     def _fragility(self) -> list[Table]:
         return fragility(self._bare_jobs, self.initial_runs, self.runs) if self._bare_jobs else []
+
+    @cached_property
+    def _ringing(self) -> list[Table]:
+        return ringing_tables(self._survey.scan(self.mpc)) if self._survey else []
 
     @property
     def theta(self) -> Array:
@@ -117,6 +125,7 @@ class TuningResult(Tabular):
             Table(title, ["parameter", "before", "after"], list(rows)),
             *self._on_bounds(),
             *specs,
+            *self._ringing,
             *offset_tables(self.runs),
             *self._fragility,
         ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -52,6 +52,11 @@ class Trial:
             repeatable,
             limits=tuple(limits),
         )
+
+    def on_the_scales_of(self, first: Trial) -> Trial:
+        """Excesses compare only on one scale."""
+        pairs = zip(self.limits, first.limits, strict=False)
+        return replace(self, limits=tuple(replace(a, scale=b.scale) for a, b in pairs))
 
     @property
     def excess(self) -> float:

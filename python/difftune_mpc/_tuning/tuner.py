@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._closed_loop import (
+    Job,
+    Plant,
     Rollout,
     Spec,
+    Survey,
+    check_linearisable,
     details_of,
     fingerprint_of_spec,
     limits_of,
@@ -22,6 +25,7 @@ from .._closed_loop import (
 from .._core import DiffMPC
 from .._support import Array, PathLike, SolveError, check
 from .checkpoint import Checkpoint, Progress
+from .guard import Guard, checked_guard
 from .history import Episode
 from .identity import Identity, digest
 from .optimizers.trust_region import TrustRegion
@@ -39,11 +43,20 @@ class Tuner:
 
     The specs that you `require` are judged on those runs. With a `checkpoint`, each `tell` is
     saved, and a new tuner on that file goes on from there.
+
+    With a `guard`, a `Plant` or a family, it asks only for weights that have done well on that. It
+    learns the tasks from the runs that you tell, so it first asks for weights that have been run:
+    the start, or the best in the checkpoint.
     """
 
     __module__ = "difftune_mpc"
     _specs: Sequence[Spec] = ()
     _repair: Repair | None = None
+    # The plants that the runs are on, and those of the guard, once the tasks are known.
+    _survey: Survey | None = None
+    _guard: Plant | None = None
+    _watch: Guard | None = None
+    _proposal: Array | None = None
 
     def __init__(
         self,
@@ -53,6 +66,7 @@ class Tuner:
         seed: int = 0,
         checkpoint: PathLike | None = None,
         require: Any = (),
+        guard: Plant | None = None,
         _identity: Identity | None = None,
     ) -> None:
         self._start = check.instance("mpc", mpc, DiffMPC)
@@ -63,7 +77,7 @@ class Tuner:
             )
         self._optimizer = optimizer or TrustRegion()
         self._seed = check.integer("seed", seed, least=0)
-        self._specs = listed_specs(require)
+        self._specs, self._guard = listed_specs(require), checked_guard(guard)
         if self._specs and not self._optimizer._takes_specs:
             raise ValueError(f"require needs the TrustRegion; {optimizer!r} can't heed specs")
         self._search = self._optimizer._start(Space(mpc), self._seed)
@@ -82,11 +96,26 @@ class Tuner:
     def ask(self) -> DiffMPC:
         """The controller to run next. It stays the same until `tell`."""
         while self._digested < len(trials := self._progress.trials):
-            theta = self._advance(trials[self._digested])
+            self._proposal = self._advance(trials[self._digested])
             self._digested += 1
-            if self._digested == len(trials):
-                self._next = self._allowed(theta)
+        if self._proposal is not None:
+            # It stays a proposal until it has passed, also if that is interrupted.
+            self._next, self._proposal = self._allowed(self._vetted(self._proposal)), None
         return self._next
+
+    def _vetted(self, theta: Array) -> Array:
+        accepted = best_of(self._progress.trials).theta
+        if self._guard is None:
+            return theta
+        if self._survey is not None:
+            self._set_guard(self._survey.jobs)
+        return accepted if self._watch is None else self._watch.vetted(theta, accepted)
+
+    def _set_guard(self, tasks: Sequence[Job], samples: int = 8) -> None:
+        if self._guard is not None and self._watch is None:
+            watch = Guard(self._guard, tasks, self._specs, samples, self._seed)
+            watch.check_start(self._start)
+            self._watch = watch
 
     def _advance(self, trial: Trial) -> Array:
         if trial.remedies is not None and (self._repair or not self._digested):
@@ -132,14 +161,19 @@ class Tuner:
             raise ValueError(
                 f"runs must cover the same {count} tasks in every episode, got {len(listed)}"
             )
-        scored = [details_of(run).job for run in listed]
+        jobs = [job for run in listed if (job := details_of(run).job)]
+        if len(jobs) < len(listed) and (self._specs or self._guard):
+            raise ValueError(
+                "runs must come from this release's rollout or replay, to be judged by specs or "
+                "guarded"
+            )
+        named = [job._replace(name=f"task {i}") for i, job in enumerate(jobs)]
+        survey = Survey(named, ["its plant"] * len(jobs))
+        check_linearisable(self._specs, survey)
         if self._specs:
             # The specs' sensitivities come from making each run again, from its record.
-            if not all(scored):
-                raise ValueError(
-                    "runs must come from this release's rollout or replay, to be judged by specs"
-                )
-            listed = run_all(with_specs([job for job in scored if job], self._specs), None)
+            listed = run_all(with_specs(jobs, self._specs), None)
+        self._survey = survey
         return self._take(list(listed))
 
     def _take(self, runs: list[Rollout], repair: bool = False, n_jobs: int | None = None) -> None:
@@ -149,12 +183,17 @@ class Tuner:
             count = f"{len(failures)} of {len(runs)} runs failed; " * (len(failures) > 1)
             trial = Trial(theta, failure=f"{count}{failures[0]}")
         else:
-            limits = limits_of(self._specs, runs)
-            # Excesses compare only on one scale.
-            first = next((earlier.limits for earlier in trials if earlier.limits), limits)
             trial = Trial.of(
-                theta, runs, [replace(a, scale=b.scale) for a, b in zip(limits, first, strict=True)]
+                theta, runs, limits_of(self._specs, runs, self._survey or Survey((), ()))
             )
+            if lost := [
+                limit for limit in trial.limits if limit.at_least and np.isinf(limit.value)
+            ]:
+                cause = f"{lost[0].name} is not determined, since no operating point was found"
+                if not trials:
+                    raise ValueError(f"{cause}; assess shows on which plant")
+                trial = Trial(theta, failure=cause)
+            trial = trial.on_the_scales_of(next((t for t in trials if t.limits), trial))
         if (
             repair
             and all(earlier.remedies is not None for earlier in trials)
@@ -200,4 +239,5 @@ class Tuner:
             list(runs),
             list(initial),
             _limits=best.limits,
+            _survey=self._survey,
         )

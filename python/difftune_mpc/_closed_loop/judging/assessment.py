@@ -14,27 +14,25 @@ from ..._controller import unwrapped
 from ..._core import DiffMPC, Runner
 from ..._problem import Model
 from ..._support import Array, Table, Tabular, check
-from ..plants.plant import Plant
+from ..plants.plant import Plant, described
 from ..plants.sampled_plant import warn_of_lost_delay
 from ..running.parallel import run_all
 from ..running.result import Rollout, control_rate
 from ..running.trials import Trials, is_several, listed_plants, listed_tasks
+from ..stability.kicks import UNDETERMINED, probed_margins
+from ..stability.margins import Margins
+from ..stability.survey import Scan, Survey
 from ..tasks.losses import Loss, TrackingLoss
 from ..tasks.task import Task
 from .figures import draw_assessment
-from .limit import limits_of, table_of
-from .margins import Loop, delay_margin, delay_text, gain_margin, longest_probe
+from .limit import check_linearisable, limits_of, table_of
 from .offsets import offset_tables
-from .specs import Spec, listed_specs, with_specs
+from .robustness import least_of, least_tables, margins_of_each, margins_text
+from .specs import Damping, Spec, listed_specs, with_specs
+from .spectra import draw_poles, draw_sensitivities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def _described(plant: Any) -> str:
-    if isinstance(plant, Model | None):
-        return "the model" if plant is None else "the other model"
-    return repr(plant) if isinstance(plant, Plant) else "the simulator"
 
 
 class Assessment(Tabular):
@@ -42,66 +40,112 @@ class Assessment(Tabular):
 
     `rmse` has each run's, and is infinite where one failed. `failures` counts those. `met` says
     that none did, and that every spec holds. `control_rate` is as in `specs.control_rate`.
-    Margins are the least over the tasks and plants; for a family, those of the plant at its centre.
+
+    The margins are the least over the tasks' operating points and the plants; for a family, those
+    of the plant at its centre. `damping` is the least of all, with a family's corners. What can't
+    be determined is NaN.
     """
 
     def __init__(
-        self, trials: Trials, central: Trials, specs: Sequence[Spec], runs: Sequence[Rollout]
+        self,
+        survey: Survey,
+        central: Survey,
+        trials: Trials,
+        specs: Sequence[Spec],
+        runs: Sequence[Rollout],
     ) -> None:
         self._jobs, self._tasks, self._runs = trials.jobs, trials.tasks, runs
-        self._central = central.jobs
-        self._plants = [_described(plant) for plant in trials.plants]
-        self._limits = limits_of(specs, runs)
+        self._survey, self._central = survey, central
+        self._plants = [described(plant) for plant in trials.plants]
+        needs_scan = any(isinstance(spec, Damping) for spec in specs)
+        self._limits = limits_of(specs, runs, survey, self._scan if needs_scan else None)
         self.rmse: Array = np.array([run.rmse for run in runs])
         self.control_rate = control_rate(runs)
         self.failures = sum(run._failure is not None for run in runs)
         self.met = not self.failures and not any(limit.excess for limit in self._limits)
 
-    @cached_property
-    def _loops(self) -> list[Loop]:
-        """Those whose margins count, or none if one is not stable as it is."""
-        loops = [Loop(job) for job in self._central]
-        return loops if all(loop.is_stable() for loop in loops) else []
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_survey" not in state:
+            # A report from before the loop was linearised works its margins out anew.
+            survey, central = Survey(state["_jobs"], state["_plants"]), state["_central"]
+            if central is not state["_jobs"]:
+                central = Survey(central, ["the family's centre"] * len(central))
+            stale = ("_loops", "_unsettled", "delay_margin", "gain_margin")
+            state = {name: value for name, value in state.items() if name not in stale}
+            state |= {
+                "_survey": survey,
+                "_central": central if isinstance(central, Survey) else survey,
+            }
+        vars(self).update(state)
 
     @cached_property
-    def _unsettled(self) -> int:
-        pairs = zip(self._jobs, self._runs, strict=True)
-        return sum(not (run._failure or Loop(job).is_stable()) for job, run in pairs)
+    def _scan(self) -> Scan:
+        return self._survey.scan(self._jobs[0].mpc)
 
     @cached_property
+    def _central_scan(self) -> Scan:
+        return (
+            self._scan if self._central is self._survey else self._central.scan(self._jobs[0].mpc)
+        )
+
+    @cached_property
+    def _margins(self) -> Margins:
+        probed = [probed_margins(job) for job in self._central.jobs if not job.is_modelled]
+        lost = [UNDETERMINED] * len(self._central_scan.lost)
+        return least_of([*margins_of_each(self._central_scan.findings), *probed, *lost])
+
+    @property
     def delay_margin(self) -> float:
-        """The further delay that the loop bears: seconds, in whole control periods.
+        """The further delay that the loop bears: seconds, in whole control periods."""
+        return self._margins.delay
 
-        If it bears all that the task is long enough to judge, it is that much.
-        """
-        return min(delay_margin(self._loops), longest_probe(self._loops)) if self._loops else 0.0
-
-    @cached_property
+    @property
     def gain_margin(self) -> tuple[float, float]:
         """The least and the largest factor on the plant's gain that the loop bears."""
-        return gain_margin(self._loops) if self._loops else (1.0, 1.0)
+        return self._margins.low, self._margins.high
+
+    @property
+    def damping(self) -> float:
+        """The least damping ratio among the loop's modes. It is negative if one grows."""
+        least = self._scan.least() if self._survey.is_complete and not self._scan.lost else None
+        return math.nan if least is None else least.damping
 
     def plot(self, task: int = 0) -> Figure:
-        """One task's runs as a band around the reference, and each spec against its limit."""
+        """One task's runs as a band around the reference, and each spec against its limit. Below
+        are the poles of all loops, and each control's sensitivity."""
         if check.integer("task", task, least=0) >= self._tasks:
             raise ValueError(f"task must be below {self._tasks}, got {task}")
-        figure: Figure = draw_assessment(self._runs[task :: self._tasks], self.rmse, self._limits)
+        worst, central = self._scan.least(), self._central_scan.least()
+        figure: Figure
+        figure, lower = draw_assessment(
+            self._runs[task :: self._tasks], self.rmse, self._limits, worst is not None
+        )
+        if worst is not None:
+            wanted = max((-limit.at_most for limit in self._limits if limit.at_least), default=None)
+            draw_poles(lower[0], [f.at.loop for f in self._scan.findings], worst.at.loop, wanted)
+            loops = {"centre": central.at.loop} if central and central is not worst else {}
+            loops["least damped"] = worst.at.loop
+            draw_sensitivities(lower[1], loops, self._jobs[0].mpc.model.control_names)
         return figure
 
-    def _margins(self) -> str:
-        if "_loops" not in vars(self) and any(job.simulator is not None for job in self._jobs):
-            return (
-                "Margins take some 60 runs of a simulator: ask for .delay_margin and .gain_margin"
+    @cached_property
+    def _least(self) -> list[Table]:
+        return least_tables(self._scan) if self._scan.findings or self._scan.lost else []
+
+    def _stability(self) -> list[Table]:
+        lines, period = [], self._jobs[0].task.period
+        if not self._survey.is_complete and "_margins" not in vars(self):
+            lines.append(
+                "A simulator's damping is not determined, and its margins take some 100 runs: say "
+                "what it is like with like=, or ask for .delay_margin and .gain_margin"
             )
-        where = " at the family's centre" if self._central is not self._jobs else ""
-        if not self._loops:
-            return f"No margin{where}: the loop fails, or does not settle"
-        low, high = self.gain_margin
-        delay = delay_text(self.delay_margin, self._loops)
-        text = f"Margins{where}: delay {delay}, gain {low:.3g} to {high:.3g}"
-        if where and self._unsettled:
-            text += f". Towards its edges, {self._unsettled} of the loops barely settle or do not"
-        return text
+        elif not self._survey.is_complete:
+            lines.append(
+                f"Margins, by kicking the simulator: {margins_text(self._margins, period)}"
+            )
+        elif self._central is not self._survey:
+            lines.append(f"Margins at the family's centre: {margins_text(self._margins, period)}")
+        return [*self._least, *(Table(line, [], []) for line in lines)]
 
     def _tables(self) -> list[Table]:
         count, worst = len(self._runs), int(np.argmax(self.rmse))
@@ -119,7 +163,7 @@ class Assessment(Tabular):
             ),
             *([table_of(self._limits)] if self._limits else []),
             *offset_tables(self._runs),
-            Table(self._margins(), [], []),
+            *self._stability(),
             Table(f"Worst plant: {self._plants[worst]}, in {self._jobs[worst].name}", [], []),
         ]
 
@@ -132,18 +176,22 @@ def assess(
     require: Any = (),
     samples: int = 32,
     seed: int = 1,
+    *,
+    like: Plant | Model | None = None,
 ) -> Assessment:
     """Run each task on each plant: one, a list, or `samples` of a family.
 
-    With another `seed` than tuning had, the plants and their noise are new to the controller.
+    With another `seed` than tuning had, the plants and their noise are new to the controller. A
+    simulator's margins and damping are those of the `Plant` that it is `like`.
     """
     seed, specs = check.integer("seed", seed, least=0), listed_specs(require)
     tasks, (mpc, limits) = listed_tasks(tasks), unwrapped(mpc)
-    trials = Trials.of(mpc, tasks, loss, listed_plants(plant, samples, seed), None, seed, limits)
-    warn_of_lost_delay(trials.plants, (job.task.period for job in trials.jobs))
-    central = trials
+    trials = Trials.of(mpc, tasks, loss, listed_plants(plant, samples, seed), like, seed, limits)
+    warn_of_lost_delay([*trials.plants, like], (job.task.period for job in trials.jobs))
+    central = survey = Survey.of(trials, plant, samples, like)
+    check_linearisable(specs, survey)
     if isinstance(plant, Plant) and is_several(plant):
-        central = Trials.of(
-            mpc, tasks, loss, [plant._at(itertools.repeat(0.5))], None, seed, limits
+        central = Survey.around(
+            plant._at(itertools.repeat(0.5)), trials.jobs[: len(tasks)], 1, seed
         )
-    return Assessment(trials, central, specs, run_all(with_specs(trials.jobs, specs), None))
+    return Assessment(survey, central, trials, specs, run_all(with_specs(trials.jobs, specs), None))

@@ -197,11 +197,11 @@ def _band(ax: Any, runs: Sequence[Rollout], state: int) -> None:
 def _strip(ax: Any, name: str, each: Array, limit: Limit | None) -> None:
     """A dot for each run. One that failed is a cross at the right edge."""
     heights, good = np.linspace(0.1, 0.9, len(each) + 2)[1:-1], each < np.inf
-    ax.plot(each[good], heights[good], ".", alpha=0.7)
+    ax.plot((limit.sign if limit else 1) * each[good], heights[good], ".", alpha=0.7)
     if not good.all():
         ax.plot(np.full((~good).sum(), 0.98), heights[~good], "C3x", transform=ax.transAxes)
     if limit:
-        ax.axvline(limit.at_most, **LIMIT | {"color": "C3"}, label="limit")
+        ax.axvline(limit.sign * limit.at_most, **LIMIT | {"color": "C3"}, label="limit")
         if limit.is_mean and good.all():
             ax.axvline(limit.value, linewidth=1, label="all runs")
         name += ": not met" if limit.excess else ": met"
@@ -211,11 +211,18 @@ def _strip(ax: Any, name: str, each: Array, limit: Limit | None) -> None:
     ax.set_title(name, fontsize="medium")
 
 
-def draw_assessment(runs: Sequence[Rollout], rmse: Array, limits: Sequence[Limit]) -> Any:
-    states = runs[0]._states[:4]
-    widths = [3, 2] + [2] * (runs[0].estimate is not None)
-    figure = new_figure((2.2 * sum(widths), max(3.6, 1.6 * len(states), 1.4 * (1 + len(limits)))))
-    left, right, *others = figure.subfigures(1, len(widths), width_ratios=widths)
+def draw_assessment(
+    runs: Sequence[Rollout], rmse: Array, limits: Sequence[Limit], lower_row: bool
+) -> tuple[Any, list[Any]]:
+    """The figure, and if there is a `lower_row`, two empty axes in it."""
+    states, has_estimates = runs[0]._states[:4], runs[0].estimate is not None
+    widths = [3, 2] + [2.5] * has_estimates
+    heights = [max(3.6, 1.6 * len(states), 1.4 * (1 + len(limits)))] + [3.2] * lower_row
+    figure = new_figure((2.2 * sum(widths), sum(heights)))
+    grid = figure.add_gridspec(
+        len(heights), len(widths), width_ratios=widths, height_ratios=heights
+    )
+    left, right, *others = (figure.add_subfigure(grid[0, j]) for j in range(len(widths)))
     for part in others:
         draw_estimates(max(runs, key=lambda run: run.rmse), part)
         part.suptitle("Estimates in the worst run", fontsize="medium")
@@ -228,4 +235,4 @@ def draw_assessment(runs: Sequence[Rollout], rmse: Array, limits: Sequence[Limit
     _strip(strips[0], "RMSE of each run", rmse, None)
     for ax, limit in zip(strips[1:], limits, strict=True):
         _strip(ax, limit.name, limit.each, limit)
-    return figure
+    return figure, list(figure.add_subfigure(grid[1, :]).subplots(1, 2)) if lower_row else []

@@ -12,7 +12,9 @@ import numpy as np
 from ..._support import Array, Table
 from ..running.job import Score, Term
 from ..running.result import Rollout
-from .specs import Spec
+from ..stability.damping import least_damped
+from ..stability.survey import Scan, Survey
+from .specs import Damping, Spec
 
 # The highest peaks that are kept.
 _PEAKS = 96
@@ -42,6 +44,17 @@ class Limit:
     curvature: Array | None
     # The standard deviation of a run's value among the plants.
     spread: float
+    # Whether the spec is a lower limit. All the numbers here are then of its negative.
+    at_least: bool = False
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.at_least else 1.0
+
+    @property
+    def shown(self) -> float:
+        """The value as the user knows it. A lower limit that is not determined has NaN."""
+        return math.nan if self.at_least and math.isinf(self.value) else self.sign * self.value
 
     @property
     def reserve(self) -> float:
@@ -116,18 +129,49 @@ def _peak(spec: Spec, n: int, runs: Sequence[Rollout]) -> Limit:
     )
 
 
-def limits_of(specs: Sequence[Spec], runs: Sequence[Rollout]) -> list[Limit]:
-    """From runs of jobs that have the terms of these specs."""
-    return [(_mean if spec._is_mean else _peak)(spec, n, runs) for n, spec in enumerate(specs)]
+def _damping(spec: Spec, run: Rollout, survey: Survey, scan: Scan) -> Limit:
+    each = {f.key: -f.damping for f in sorted(scan.findings, key=lambda f: -f.damping)}
+    is_known = bool(each) and not scan.lost
+    levels: Array = np.zeros(0)
+    gradients: Array = np.zeros((0, run.mpc.theta.size))
+    if is_known and run.gradient is not None:
+        levels, gradients = least_damped(survey, run.mpc, scan, -spec.at_most)
+    value, scale = max(each.values()) if is_known else math.inf, max(-spec.at_most, 0.1)
+    values = np.array([*each.values(), *[math.inf] * len(scan.lost)])
+    return Limit(
+        spec.name, spec.at_most, value, values, scale, False, -levels, -gradients, None, 0.0, True
+    )
+
+
+def check_linearisable(specs: Sequence[Spec], survey: Survey) -> None:
+    if not survey.is_complete and any(isinstance(spec, Damping) for spec in specs):
+        raise ValueError(
+            "specs.damping needs a model of the machine; say which Plant the simulator or the log "
+            "is like, with like="
+        )
+
+
+def limits_of(
+    specs: Sequence[Spec], runs: Sequence[Rollout], survey: Survey, scan: Scan | None = None
+) -> list[Limit]:
+    """From runs of jobs that have the terms of these specs, and from the loops on their plants."""
+    limits = []
+    for n, spec in enumerate(specs):
+        if isinstance(spec, Damping):
+            limits.append(_damping(spec, runs[0], survey, scan := scan or survey.scan(runs[0].mpc)))
+        else:
+            limits.append((_mean if spec._is_mean else _peak)(spec, n, runs))
+    return limits
 
 
 def table_of(limits: Sequence[Limit]) -> Table:
     def verdict(limit: Limit) -> str:
         if math.isinf(limit.value) and limit.excess:
-            return "NOT MET: a run failed"
+            return "NOT MET: " + ("no operating point" if limit.at_least else "a run failed")
         return f"NOT MET, by {limit.value - limit.at_most:.3g}" if limit.excess else "met"
 
     missed = sum(limit.excess > 0 for limit in limits)
     title = f"{missed} of {len(limits)} specs not met" if missed else "All specs met"
-    rows = [[limit.name, limit.value, limit.at_most, verdict(limit)] for limit in limits]
-    return Table(title, ["spec", "value", "at most", ""], rows)
+    rows = [[l.name, l.shown, l.sign * l.at_most, verdict(l)] for l in limits]
+    heading = "limit" if any(limit.at_least for limit in limits) else "at most"
+    return Table(title, ["spec", "value", heading, ""], rows)

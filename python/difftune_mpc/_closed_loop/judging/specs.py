@@ -180,6 +180,17 @@ class Custom(Spec):
         return [_with_true_values(job, value, peaks=True) for value in values]
 
 
+@dataclass(frozen=True, repr=False)
+class Damping(Spec):
+    """It is judged on the linearised loops, and its `at_most` is minus the least damping."""
+
+    def _terms(self, job: Job) -> list[Term]:
+        return []
+
+    def __repr__(self) -> str:
+        return f"<Spec: {self.name} at least {-self.at_most:g}>"
+
+
 def fingerprint_of_spec(spec: Spec, mpc: DiffMPC) -> list[Any]:
     """What tells one spec from another. It also refuses a spec that does not fit the model."""
     if isinstance(spec, Response):

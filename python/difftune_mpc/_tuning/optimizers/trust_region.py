@@ -44,6 +44,8 @@ def _size(trial: Trial) -> float:
 
 class _Search:
     _specs: Any = None
+    # The step that was proposed, and the model that it came from.
+    _proposed: tuple[Array, Any] | None = None
 
     def __init__(self, space: Space, radius: float) -> None:
         from .chart import Chart
@@ -93,6 +95,7 @@ class _Search:
         else:
             step = model.minimum(self._radius, *room)
             self._predicted = model.decrease(step)
+        self._proposed = step, model
         if self._predicted <= 1e-14 * abs(center.loss):
             return center.theta
         at_bound = [step <= room[0], step >= room[1]]
@@ -111,6 +114,9 @@ class _Search:
             return trial.failure is None
 
         length, gain = float(np.linalg.norm(step)), center.loss - trial.loss
+        if self._proposed and not np.allclose(step, self._proposed[0], atol=1e-3 * length):
+            # A guard has put another step in its place.
+            self._predicted = max(self._proposed[1].decrease(step), abs(gain) / 2)
         if trial.failure is None:
             self._pairs.append((step, gradient - self._gradient))
             if center.limits:
