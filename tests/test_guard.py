@@ -31,13 +31,23 @@ def test_no_flight_is_much_worse_than_the_first(optimizer):
     assert guarded.min() < 0.8 * guarded[0]
 
 
-def test_a_resumed_tuner_first_asks_for_weights_that_have_flown(tmp_path):
-    first = dm.Tuner(MPC, guard=FAMILY, checkpoint=tmp_path / "c.json")
-    flights(first, 3)
+def test_a_tuner_that_is_made_anew_for_each_flight_makes_the_same_flights(tmp_path):
+    first = dm.Tuner(MPC, guard=FAMILY)
+    wanted = flights(first, 4)
     assert pickle.loads(pickle.dumps(first)).ask().theta == pytest.approx(first.ask().theta)
-    resumed = dm.Tuner(MPC, guard=FAMILY, checkpoint=tmp_path / "c.json")
-    assert np.array_equal(resumed.ask().theta, first.result.theta)
-    assert flights(resumed, 3).max() < 1.2 * first.result.rmse
+    found = [flights(dm.Tuner(MPC, guard=FAMILY, checkpoint=tmp_path / "c"), 1)[0] for _ in wanted]
+    assert found == pytest.approx(wanted) and found[-1] < found[0]
+    # What one guard has passed says nothing of another.
+    other = dm.Tuner(MPC, guard=dm.Plant(delay=0.3), checkpoint=tmp_path / "c")
+    assert np.array_equal(other.ask().theta, other.result.theta)
+
+
+def test_weights_that_were_accepted_without_the_guard_are_not_flown_with_it(tmp_path):
+    options = {"checkpoint": tmp_path / "c", "progress": False}
+    bold = dm.tune(MPC, TASK, LOSS, episodes=8, **options)
+    assert dm.assess(bold.mpc, TASK, plant=FAMILY).damping < 0
+    for episode in dm.tune(MPC, TASK, LOSS, episodes=10, guard=FAMILY, **options).history[8:]:
+        assert dm.assess(MPC.with_theta(episode.theta), TASK, plant=FAMILY).damping > 0
 
 
 class Hardware:

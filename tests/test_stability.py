@@ -155,6 +155,41 @@ def test_a_slow_sensor_counts():
     assert growth[0] < 1 < growth[1]
 
 
+@pytest.mark.parametrize("speed", [2 * np.pi, 6.0, 9.0, 15.0])
+def test_a_resonance_between_a_slow_sensors_readings_keeps_its_frequency(speed):
+    A = [[0, 1], [-(speed**2), -0.04 * speed]]
+    model = dm.Model.linear(A, [[0], [1]], DT / 2, continuous=True)
+    mpc = dm.DiffMPC(model, 10, dm.TrackingCost(1e-6, 1))
+    report = dm.assess(mpc, dm.Task([1, 0], [0, 0], 60), plant=dm.Plant(sensor_period=1.0))
+    assert report.damping == pytest.approx(0.02, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "angle",
+    [
+        lambda t: 1.5 - 1.5 * np.cos(2 * np.pi * t),
+        lambda t: 3 * t / 20,
+        lambda t: 3 * np.floor(t * 2.5) / 50,
+    ],
+)
+def test_the_extremes_of_a_reference_are_judged(angle):
+    mpc = dm.DiffMPC(
+        dm.Model.discrete(lambda x, u: x + 0.1 * (1 + x**2) * u, 1, 1, DT), 1, dm.TrackingCost(1, 1)
+    )
+    plant = dm.Plant(delay=DT)
+    top = dm.assess(mpc, dm.Task([3], [3], 5), plant=plant).damping
+    report = dm.assess(mpc, dm.Task([0], lambda t: [angle(t)], 200), plant=plant)
+    assert top < 0.5 and report.damping < top + 0.03
+
+
+def test_a_pole_at_minus_one_leaves_no_room_for_more_gain():
+    mpc = dm.DiffMPC(dm.Model.linear([[1]], [[1]], DT), 1, dm.TrackingCost(1, 1))
+    gain = -2 / mpc.solve([1]).u0[0]
+    for share in (1, 1 - 1e-9, 1 - 1e-13):
+        report = dm.assess(mpc, dm.Task([1], [0], 5), plant=dm.Plant(gain=gain * share))
+        assert report.gain_margin[1] == pytest.approx(1)
+
+
 def test_without_an_operating_point_there_is_no_number():
     mpc = dm.DiffMPC(cart(), 10, dm.TrackingCost(1, 1), dm.ControlBounds(-1, 1))
     task, gale = dm.Task([0, 0], [1, 0], 50), dm.Plant(disturbances={"force": 3})

@@ -13,6 +13,7 @@ from .._closed_loop import Limit, Rollout, run_from_plain, run_to_plain
 from .._controller import to_json
 from .._core import DiffMPC
 from .._support import (
+    Array,
     PathLike,
     as_path,
     has_content,
@@ -31,6 +32,8 @@ class Progress(NamedTuple):
     trials: Sequence[Trial] = ()
     initial_runs: Sequence[Rollout] = ()
     best_runs: Sequence[Rollout] = ()
+    # A guard in words, and the next weights that it passed.
+    vetted: tuple[str, Array] | None = None
 
 
 def _decode(plain: dict[str, Any]) -> Any:
@@ -79,6 +82,7 @@ class Checkpoint:
             "trials": [_plain_trial(trial) for trial in progress.trials],
             "initial_runs": [run_to_plain(run) for run in progress.initial_runs],
             "best_runs": [run_to_plain(run) for run in progress.best_runs],
+            "vetted": progress.vetted,
         }
         file = {
             "format": _FORMAT,
@@ -127,6 +131,5 @@ class Checkpoint:
             )
         trials = [_trial(plain) for plain in content["trials"]]
         best = self._mpc.with_theta(best_of(trials).theta)
-        return Progress(
-            trials, initial, [run_from_plain(best, plain) for plain in content["best_runs"]]
-        )
+        runs = [run_from_plain(best, plain) for plain in content["best_runs"]]
+        return Progress(trials, initial, runs, content.get("vetted"))

@@ -105,6 +105,9 @@ class Guard:
     def vetted(self, proposal: Array, accepted: Array) -> Array:
         """The proposal if it passes. Else the best that does of a search on the guard, which starts
         at the accepted weights with as long a step; or at last those weights."""
+        # Those of a checkpoint may have been accepted without this guard.
+        if not self._passes(accepted, self._start.theta):
+            accepted = self._start.theta
         if self._passes(proposal, accepted):
             return proposal
         chart = Chart(space := Space(self._start))

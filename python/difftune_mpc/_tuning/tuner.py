@@ -45,8 +45,7 @@ class Tuner:
     saved, and a new tuner on that file goes on from there.
 
     With a `guard`, a `Plant` or a family, it asks only for weights that have done well on that. It
-    learns the tasks from the runs that you tell, so it first asks for weights that have been run:
-    the start, or the best in the checkpoint.
+    learns the tasks from the runs that you tell, so the start itself is not tried on it.
     """
 
     __module__ = "difftune_mpc"
@@ -109,7 +108,11 @@ class Tuner:
             return theta
         if self._survey is not None:
             self._set_guard(self._survey.jobs)
-        return accepted if self._watch is None else self._watch.vetted(theta, accepted)
+        if self._watch is not None:
+            return self._watch.vetted(theta, accepted)
+        # A new tuner on a checkpoint does not know the tasks yet.
+        guard, vetted = self._progress.vetted or ("", accepted)
+        return vetted if guard == repr(self._guard) else accepted
 
     def _set_guard(self, tasks: Sequence[Job], samples: int = 8) -> None:
         if self._guard is not None and self._watch is None:
@@ -174,7 +177,12 @@ class Tuner:
             # The specs' sensitivities come from making each run again, from its record.
             listed = run_all(with_specs(jobs, self._specs), None)
         self._survey = survey
-        return self._take(list(listed))
+        self._take(list(listed))
+        if self._guard and self._checkpoint:
+            vetted = repr(self._guard), self.ask().theta
+            self._progress = self._progress._replace(vetted=vetted)
+            self._checkpoint.write(self._progress)
+        return None
 
     def _take(self, runs: list[Rollout], repair: bool = False, n_jobs: int | None = None) -> None:
         """Record runs that have the specs' terms. Some may have failed."""
@@ -223,7 +231,7 @@ class Tuner:
     @property
     def result(self) -> TuningResult:
         """The result so far."""
-        trials, initial, runs = self._progress
+        trials, initial, runs, _ = self._progress
         if not trials:
             raise ValueError("there is no result before the first tell")
         if (best := best_of(trials)).failure:

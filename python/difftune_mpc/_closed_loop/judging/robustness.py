@@ -49,18 +49,15 @@ def margins_text(margins: Margins, period: float) -> str:
 
 
 def _missing(scan: Scan) -> list[Table]:
-    lines = [
-        f"No operating point was found{what} on {names[0]}"
-        + f" and {len(names) - 1} more" * (len(names) > 1)
-        for what, names in (("", scan.lost), (" for some set points", scan.incomplete))
-        if names
-    ]
-    return [Table(line, [], []) for line in lines]
+    if not (names := scan.lost):
+        return []
+    more = f" and {len(names) - 1} more" * (len(names) > 1)
+    return [Table(f"No operating point was found on {names[0]}{more}", [], [])]
 
 
 def least_tables(scan: Scan) -> list[Table]:
     """The least damping and margins, each with where it is."""
-    if (worst := scan.least()) is None or scan.lost:
+    if (worst := scan.least()) is None or (scan.lost and worst.at.loop.is_stable):
         return [Table("Margins and damping: not determined", [], []), *_missing(scan)]
     if not worst.at.loop.is_stable:
         unstable = {f.key for f in scan.findings if not f.at.loop.is_stable}

@@ -15,9 +15,9 @@ _MOST_CONTROLS = 8
 
 
 def _continuous(loop: LinearLoop) -> Any:
-    """The poles above the real axis, per second, but for those that are gone within a cycle."""
-    poles = loop.poles[(loop.poles.imag >= 0) & (np.abs(loop.poles) > 0.01)]
-    return np.log(poles) / (loop.period * len(loop.steps))
+    """The poles above the real axis, per second, but for those that are gone within a step."""
+    s = loop.exponents / len(loop.steps)
+    return s[(s.imag >= 0) & (s.real > np.log(0.01))] / loop.period
 
 
 def draw_poles(

@@ -25,10 +25,10 @@ _GROWTH = 10.0
 
 def _modes(survey: Survey, mpc: DiffMPC, finding: Finding, below: float) -> tuple[Array, Array]:
     loop, theta = finding.at.loop, mpc.theta
-    poles = loop.poles[loop.poles.imag >= 0]
-    poles = poles[np.argsort(ratios(poles), kind="stable")][:_MODES]
-    poles = poles[(ratios(poles) < below) & (ratios(poles) < 1 - 1e-9)]
-    s, gradients = np.log(poles), np.zeros((len(poles), len(theta)))
+    each = np.where(loop.exponents.imag >= 0, ratios(loop.exponents), 1.0)
+    chosen = [n for n in np.argsort(each, kind="stable")[:_MODES] if each[n] < min(below, 1 - 1e-9)]
+    poles, s = loop.poles[chosen], loop.exponents[chosen]
+    gradients = np.zeros((len(poles), len(theta)))
     grows = (s.imag == 0) & (s.real > 0)
     # A weight that is zero stays so.
     off = description_of(mpc).diagonal_weights() & (theta == 0)
@@ -42,7 +42,7 @@ def _modes(survey: Survey, mpc: DiffMPC, finding: Finding, below: float) -> tupl
         ds = np.array([w @ change @ v for w, v in vectors]) / poles
         turned = s.imag * (s.real * ds.imag - s.imag * ds.real) / np.abs(s) ** 3
         gradients[:, j] = np.where(grows, -_GROWTH * ds.real, turned)
-    return ratios(poles) - grows * _GROWTH * s.real, gradients
+    return ratios(s) - grows * _GROWTH * s.real, gradients
 
 
 def least_damped(survey: Survey, mpc: DiffMPC, scan: Scan, wanted: float) -> tuple[Array, Array]:
@@ -57,10 +57,10 @@ def least_damped(survey: Survey, mpc: DiffMPC, scan: Scan, wanted: float) -> tup
 
 
 def _alike(a: Finding, b: Finding) -> bool:
-    first, second = (f.at.loop.poles for f in (a, b))
+    first, second = (f.at.loop.exponents for f in (a, b))
     if not len(first) or not len(second):
         return True
-    first, second = (np.log(p[np.argmin(ratios(p))]) for p in (first, second))
+    first, second = (s[np.argmin(ratios(s))] for s in (first, second))
     return bool(
         abs(first.real - second.real) + abs(abs(first.imag) - abs(second.imag)) < 0.02 * abs(first)
     )

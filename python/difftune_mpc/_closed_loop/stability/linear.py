@@ -59,9 +59,8 @@ def _deflated(A: Array) -> tuple[Array, Array, Array]:
     return A, into, back
 
 
-def ratios(poles: Any) -> Array:
-    """The damping ratio `−Re s / |s|` of each pole `exp(s · period)`."""
-    s = np.log(np.where(poles == 0, 1e-300, poles).astype(complex))
+def ratios(s: Any) -> Array:
+    """The damping ratio of each mode `exp(s t)`."""
     return np.asarray(-s.real / np.abs(s).clip(1e-300))
 
 
@@ -114,7 +113,26 @@ class LinearLoop:
             if len(poles) and 1e-3 < abs(pole) <= 1 + 10 * _GROWS:
                 nearest = np.argmin(np.abs(poles - pole))
                 poles = np.delete(poles, nearest) if abs(poles[nearest] - pole) < 1e-4 else poles
-        return poles[(np.abs(poles - 1) > _DRIFT) & (np.abs(poles) > _GONE)]
+        # Over a long cycle, even a mode that rings shrinks a lot, and rounding spreads less.
+        gone = _GONE if len(self.steps) < 4 else _GONE**2
+        return poles[(np.abs(poles - 1) > _DRIFT) & (np.abs(poles) > gone)]
+
+    @cached_property
+    def exponents(self) -> Any:
+        """The logarithm of each pole. A mode may turn many times between a slow sensor's readings,
+        so its angle has the whole turns that the plant's states make most strongly."""
+        s, count = np.log(self.poles), len(self.steps)
+        if count == 1 or not len(s):
+            return s
+        (A, _, back), scales = self._reduced, balance(self.whole)[: self._states, None]
+        found, vectors = np.linalg.eig(A)
+        path = [back @ vectors[:, np.abs(found - self.poles[:, None]).argmin(axis=1)]]
+        for step in self.steps[:-1]:
+            path.append(step.A @ path[-1] * np.exp(-s / count))
+        harmonics = np.fft.fft(np.array(path)[:, : self._states] / scales, axis=0)
+        turns = np.fft.fftfreq(count, 1 / count)[np.linalg.norm(harmonics, axis=1).argmax(axis=0)]
+        angles = (s.imag + 2 * np.pi * turns + np.pi * count) % (2 * np.pi * count) - np.pi * count
+        return s.real + 1j * np.where(self.poles.imag == 0, np.abs(angles), angles)
 
     @property
     def is_stable(self) -> bool:
@@ -122,7 +140,7 @@ class LinearLoop:
 
     @property
     def damping(self) -> float:
-        return float(ratios(self.poles).min(initial=1.0))
+        return float(ratios(self.exponents).min(initial=1.0))
 
     def modes(self, poles: Any) -> list[tuple[Any, Any]]:
         """For each of these poles, `(w, v)` such that a change `dA` moves it by `w dA v`."""

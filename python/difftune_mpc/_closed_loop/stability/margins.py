@@ -136,9 +136,9 @@ def margins_of(loop: LinearLoop) -> Margins:
         gains = gain_edges(lambda gain: is_stable_with(loop, gain), (_LEAST_GAIN, _MOST_GAIN))
         return Margins(steps * loop.period, *gains)
     response, angles = Response(loop), frequencies(loop)
-    values = np.linalg.eigvals(response.at(np.concatenate([angles, [0, np.pi]])))
-    real, unit = _crossings(response, angles, values[:-2])
-    ends = values[-2:][np.abs(values[-2:].imag) <= 1e-6 * np.abs(values[-2:])]
+    real, unit = _crossings(response, angles, np.linalg.eigvals(response.at(angles)))
+    values = np.linalg.eigvals(response.at(np.array([0, np.pi])).real)
+    ends = values[np.abs(values.imag) <= 1e-6 * np.abs(values)]
     gains = [1 + 1 / mu.real for mu in (*ends, *(mu for _, mu in real)) if abs(mu) > 1 / _MOST_GAIN]
     delay = min((-np.angle(1 + 1 / mu) % (2 * np.pi) / angle for angle, mu in unit), default=np.inf)
     steps = math.ceil(delay - 1e-6) - 1 if delay < np.inf else np.inf

@@ -1,4 +1,4 @@
-"""The points at which a task's loop is linearised, and the loop there.
+"""A task's loop, linearised at its operating points.
 
 At a set point, that is the loop's equilibrium, whether it is stable or not. At a sample of a moving
 reference, it is the state that moves on just as the reference does.
@@ -19,22 +19,13 @@ from ..._support import Array, SolveError
 from ..plants.sampled_plant import NOTHING
 from ..running.job import Job, run, source_of
 from .linear import LinearLoop, Step, balance, monodromy
+from .points import Point, points_of, rows_at
 
-# The set points that are judged at most, and the samples of a reference that moves throughout.
-_SET_POINTS, _SAMPLES = 12, 4
 # The steps after which slow sensors must repeat.
 _CYCLE = 60
 # An operating point within this share of the task's size from the reference needs no rival.
 _NEAR = 0.1
 _ITERATIONS, _TOLERANCE = 30, 1e-7
-
-
-class Point(NamedTuple):
-    """The conditions of `step`, which have held since the step `since`."""
-
-    step: int
-    since: int
-    at_rest: bool
 
 
 class Linearised(NamedTuple):
@@ -43,36 +34,6 @@ class Linearised(NamedTuple):
     # The loop's state, and whether a constraint is active.
     state: Array
     constrained: bool
-
-
-def _rows(table: Array, steps: Any) -> Array:
-    return table[np.minimum(steps, len(table) - 1)] if len(table) else np.zeros((len(steps), 0))
-
-
-def points_of(job: Job) -> list[Point]:
-    """The last step of each set point, and samples of the steps between them."""
-    task, steps = job.task, np.arange(job.task.steps + 1)
-    references = np.hstack(
-        [_rows(rows, stride * steps) for rows, (stride, _) in (task.x_ref, task.u_ref)]
-    )
-    others = [
-        _rows(rows, steps) for rows in (job.plant.parameters, *(s[2] for s in task.schedules))
-    ]
-    conditions = np.hstack([references, *others])
-    # A reference that has all but arrived is at rest.
-    still = np.abs(np.diff(conditions, axis=0)) <= 1e-9 * np.ptp(conditions, axis=0)
-    edges = np.flatnonzero(np.diff(still.all(axis=1), prepend=False, append=False)).reshape(-1, 2)
-    rests = {conditions[a].tobytes(): Point(int(b), int(a), True) for a, b in edges}
-    chosen = list(rests.values())
-    if len(chosen) > _SET_POINTS:
-        chosen = sorted(chosen, key=lambda point: point.since - point.step)[:_SET_POINTS]
-    # A single step between two rests is a jump, and no motion.
-    moving = ~still.all(axis=1)
-    moving = np.flatnonzero(moving & np.append(moving[1:], True) & np.append(True, moving[:-1]))
-    count = math.ceil(_SAMPLES * len(moving) / task.steps)
-    for k in moving[((np.arange(count) + 0.62) * len(moving) / max(count, 1)).astype(int)]:
-        chosen.append(Point(int(k), int(k), still[k, : references.shape[1]].all()))
-    return sorted(chosen)
 
 
 class Loop:
@@ -94,21 +55,27 @@ class Loop:
         )
         self.points, self._cycle = points_of(job), math.lcm(*periods)
         self._source = source_of(self.job, [NOTHING, NOTHING])
-        self._opened = OpenedLoop(at_period(job.mpc, job.task.period), job.task, self._source)
+        self._opened = self._cold()
         self._wraps, self._sensing = wraps_of(job.mpc), description_of(job.mpc).sensing
         self._extra = len(self._sensing.disturbances) if self._sensing else 0
         self._known: dict[Point, Array] = {}
+        # The points at which the loop has been seen to drift away with a constraint active.
+        self.saturated = set[Point]()
         self._inverse: tuple[Linearised | None, Array] = None, NOTHING
+
+    def _cold(self) -> OpenedLoop:
+        mpc, task = self.job.mpc, self.job.task
+        return OpenedLoop(at_period(mpc, task.period), task, self._source)
 
     def _conditions(self, mpc: DiffMPC, point: Point) -> list[Array]:
         task, values, k = self.job.task, values_of(mpc), np.array([point.step])
         for start, size, rows in task.schedules:
-            values[start : start + size] = _rows(rows, k)[0]
+            values[start : start + size] = rows_at(rows, k)[0]
         stages = np.arange(mpc.horizon + 1) * (not point.at_rest)
         x_ref, u_ref = (
-            _rows(rows, a * k + b * stages) for rows, (a, b) in (task.x_ref, task.u_ref)
+            rows_at(rows, a * k + b * stages) for rows, (a, b) in (task.x_ref, task.u_ref)
         )
-        return [values, x_ref, u_ref[:-1], _rows(self.job.plant.parameters, k)[0]]
+        return [values, x_ref, u_ref[:-1], rows_at(self.job.plant.parameters, k)[0]]
 
     def _resting(
         self, x: Array, u: Array, d: Array | None = None, hidden: Array | None = None
@@ -121,7 +88,7 @@ class Loop:
         """By how much the state moves on in a cycle."""
         rows, (stride, _) = self.job.task.x_ref
         nx, nu = len(self.job.task.x0), len(self.job.plant.gain)
-        ends = _rows(rows, stride * np.array([point.step, point.step + (not point.at_rest)]))[
+        ends = rows_at(rows, stride * np.array([point.step, point.step + (not point.at_rest)]))[
             :, :nx
         ]
         move = self._cycle * np.diff(self._wraps.unwrapped(ends), axis=0)[0]
@@ -160,6 +127,7 @@ class Loop:
                 left = after - state - motion
                 drifts = size(whole @ left - left) <= 1e-6 * size(left) and not constrained
                 if size(left) > 1e-5 * reach + 1e-12 and not drifts:
+                    self.saturated |= {point} if constrained else set()
                     return None
                 return self._at(point, state + step, steps, constrained)
             for share in 0.5 ** np.arange(8):
@@ -221,7 +189,10 @@ class Loop:
             with contextlib.suppress(SolveError):
                 if at := self._settle(point, guess, conditions):
                     found.append((miss(at.state), at))
-            return bool(found)
+                    return True
+            # The plan of a search that went astray is no start for the next.
+            self._opened = self._cold()
+            return False
 
         if point not in self._known or not attempt(self._known[point]):
             size = np.linalg.norm(

@@ -13,7 +13,8 @@ from ..plants.corners import Corner, at_corner, corners_of, neighbours_of
 from ..plants.plant import Plant, described
 from ..running.job import Job
 from ..running.trials import Trials, is_several, listed_plants, on_plant
-from .operating import Linearised, Loop, Point
+from .operating import Linearised, Loop
+from .points import Point
 
 T = TypeVar("T")
 # The number of a job, or those of a family and a task with a corner.
@@ -42,9 +43,8 @@ class Finding(NamedTuple):
 
 class Scan(NamedTuple):
     findings: list[Finding]
-    # The plants, in words, on which no operating point was found; and those that lack only some.
+    # The plants, in words, that have no operating point at all, or none for one set point.
     lost: list[str]
-    incomplete: list[str]
 
     def least(self) -> Finding | None:
         return min(self.findings, key=lambda finding: finding.damping, default=None)
@@ -131,12 +131,12 @@ class Survey:
             keys, in_parallel(lambda key: self.loop(key).linearise(mpc, points), keys), strict=True
         ):
             name, loop = self._name(key), self.loop(key)
+            known = loop.saturated | {at.point for at in loops}
+            missing = [p for p in points or loop.points if p.at_rest and p not in known]
             if not loops:
                 scan.lost.append(name)
-            elif any(
-                p.at_rest and p not in [at.point for at in loops] for p in points or loop.points
-            ):
-                scan.incomplete.append(name)
+            elif missing:
+                scan.lost.append(f"{name} at {missing[0].step * loop.job.task.period:.4g} s")
             found += [
                 Finding(key, at, f"{name} at {at.point.step * loop.job.task.period:.4g} s")
                 for at in loops
@@ -146,7 +146,7 @@ class Survey:
         return found
 
     def scan(self, mpc: DiffMPC) -> Scan:
-        scan, sampled = Scan([], [], []), {n for _, numbers, _ in self._families for n in numbers}
+        scan, sampled = Scan([], []), {n for _, numbers, _ in self._families for n in numbers}
         self._look(
             mpc,
             [n for n, job in enumerate(self.jobs) if job.is_modelled and n not in sampled],
