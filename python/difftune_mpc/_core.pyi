@@ -27,6 +27,7 @@ __all__ = [
     "Follow",
     "Loss",
     "OpenedLoop",
+    "Predictor",
     "Runner",
     "Solution",
     "__version__",
@@ -218,6 +219,18 @@ class OpenedLoop:
     def __new__(cls, mpc: DiffMPC, task: SampledTask, source: Source) -> OpenedLoop: ...
     def resting(self, source: Source, point: Sequence[Sequence[float]]) -> list[float]: ...
     def cycle(self, source: Source, arrays: Sequence[Array], cycle: int) -> tuple[Array, bool]: ...
+
+@final
+class Predictor:
+    def __new__(cls, step: str, measure: str, inputs: int, turns: Sequence[float]) -> Predictor: ...
+    def run(
+        self,
+        run: tuple[Array, Array, Any],
+        settings: Sequence[Array],
+        delay: Sequence[int],
+        block: int,
+        stretch: int | None,
+    ) -> tuple[list[float], list[Array]]: ...
 
 @final
 class Follow:

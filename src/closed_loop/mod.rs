@@ -1,6 +1,7 @@
 //! The closed loop: solve, apply the first control, and carry the derivatives along.
 
 mod functions;
+pub mod likelihood;
 mod opened;
 mod plant;
 mod propagation;

@@ -1,26 +1,12 @@
-//! The extended Kalman filter on `z = [x; d]`, with the derivatives of its estimate and its gain.
-//!
-//! Each signal counts in units of its noise. With `e` the innovation and `P` the prior's covariance:
-//!
-//! ```text
-//! λ  = (C P Cᵀ + I)⁻¹ e        K = P Cᵀ (C P Cᵀ + I)⁻¹        M = I − K C
-//! z' = z + K e                 P' = M P Mᵀ + K Kᵀ
-//! z⁺ = f(z', v)                P⁺ = (A M) P (A M)ᵀ + (A K)(A K)ᵀ + Q
-//!
-//! dz' = dz + K (de − dC K e) + M dP Cᵀ λ + P' dCᵀ λ
-//! dP⁺ = (A M) dP (A M)ᵀ + E P' Aᵀ + (E P' Aᵀ)ᵀ + dQ              E = dA − A K dC
-//! ```
-//!
-//! `P⁺` is a sum of squares, of which one triangle is computed, so it stays symmetric and positive.
+//! An estimator's filter on `z = [x; d]`: its readings, its limits and its steady state.
 
 use std::sync::Arc;
 
 use super::Timing;
+use super::kalman::{Correction, Covariance, Reading, square};
 use super::noise::{Noise, Start};
 use crate::error::Result;
-use crate::linalg::{
-    Matrix, Onto, Recursion, Strided, axpy, dot, flat, flat_mut, product, riccati, vectors,
-};
+use crate::linalg::{Matrix, Recursion, axpy, dot, riccati, vectors};
 use crate::problem::{Estimator, Place, Problem};
 use crate::program::smooth::{Call, Columns, Duals, Smooth};
 use crate::program::wraps::turns;
@@ -38,15 +24,6 @@ const GUESSED: f64 = 1e4;
 /// The covariance of what the sensors hide at a point grows for ever, so it stops after 2¹⁶ cycles.
 const SETTLING: usize = 16;
 
-/// What a reading did, for the next prediction.
-struct Correction {
-    keep: Matrix,
-    gain: Matrix,
-    covariance: Matrix,
-    /// `dC`, if the sensors are not linear.
-    bends: Option<Duals>,
-}
-
 pub struct Filter {
     columns: Columns,
     step: Call,
@@ -56,21 +33,13 @@ pub struct Filter {
     /// The covariance of a step, and the factors that it is for.
     process: (Duals, Vec<f64>),
     pub estimate: Duals,
-    /// The prior's covariance, row by row, and scratch for its product.
-    covariance: Duals,
-    scratch: Duals,
+    covariance: Covariance,
     correction: Option<Correction>,
     /// If they have been settled, the priors' covariances that it goes round, the next one first.
     settled: Vec<Matrix>,
     /// For each signal: the size of its recent innovations, and its wild readings in a row.
     usual: Vec<f64>,
     strikes: Vec<u8>,
-}
-
-/// The values of a covariance that is stored row by row.
-fn square(entries: &Duals) -> Matrix {
-    let n = entries.rows().isqrt();
-    Matrix::from_fn(n, n, |i, j| entries[(i * n + j, 0)])
 }
 
 /// Scales each quaternion among the rows to length one.
@@ -105,7 +74,6 @@ impl Filter {
         Ok(Self {
             estimate: columns.constants(&[&start.x[..], &vec![0.0; e.disturbances.len()]].concat()),
             process: (process, e.settings.iter().map(|&at| values[at]).collect()),
-            scratch: covariance.clone(),
             correction: None,
             settled: Vec::new(),
             usual: vec![if known { 0.0 } else { f64::INFINITY }; e.noise.len()],
@@ -115,7 +83,7 @@ impl Filter {
             measure,
             start,
             noise,
-            covariance,
+            covariance: Covariance::new(covariance),
         })
     }
 
@@ -134,7 +102,8 @@ impl Filter {
 
     pub fn is_finite(&self) -> bool {
         let n = self.estimate.rows();
-        (0..n).all(|i| (self.estimate[(i, 0)] + self.covariance[(i * n + i, 0)]).is_finite())
+        (0..n)
+            .all(|i| (self.estimate[(i, 0)] + self.covariance.entries[(i * n + i, 0)]).is_finite())
     }
 
     /// Whether it had better start anew.
@@ -197,7 +166,7 @@ impl Filter {
                 self.settled.rotate_left(1);
                 prior
             }
-            None => square(&self.covariance),
+            None => square(&self.covariance.entries),
         };
         (0..ny).for_each(|i| c.scale_row(i, 1.0 / e.noise[i]));
         let spread = &c * &prior;
@@ -218,35 +187,10 @@ impl Filter {
                 c.row_mut(i).fill(0.0);
             }
         }
-        let across = &prior * &c.t();
-        let weights = (&c * &across).plus(1.0, &Matrix::identity(ny)).inverse();
-        let gain = &across * &weights;
-        let keep = Matrix::identity(n).plus(-1.0, &(&gain * &c));
-        let mut covariance = Matrix::default();
-        let mut estimate = (&gain * &error).plus(1.0, &self.estimate);
-        if self.covariance.columns() > 1 {
-            covariance = keep.around(&prior).plus(1.0, &(&gain * &gain.t()));
-            let lambda = &weights * &error.block(0..ny, 0..1);
-            let (pull, mut moved) = ((&c.t() * &lambda).t(), Duals::zeros(n, columns.count));
-            let width = n * vectors(columns.count);
-            let (rows, to) = ((self.covariance.vectors(), width), (moved.vectors_mut(), width));
-            product([1, width, n], pull.strided(), rows, to, Onto::Zero);
-            let step = moved.column(0);
-            (0..n).for_each(|i| moved[(i, 0)] = 0.0);
-            estimate = estimate.plus(1.0, &(&keep * &moved));
-            if let Some(bends) = &bends {
-                let [mut along, mut back] = [ny, n].map(|rows| Duals::zeros(rows, columns.count));
-                for (i, j) in (0..ny).flat_map(|i| (0..n).map(move |j| (i, j))) {
-                    axpy(along.row_mut(i), step[j], bends.row(i * n + j));
-                    axpy(back.row_mut(j), lambda[(i, 0)], bends.row(i * n + j));
-                }
-                estimate = estimate.plus(-1.0, &(&gain * &along)).plus(1.0, &(&covariance * &back));
-            }
-        }
-        self.estimate = estimate;
+        let reading = Reading { error, c, bends };
+        self.correction = Some(self.covariance.correct(&mut self.estimate, &prior, reading));
         normalise(&mut self.estimate, &e.attitudes);
         self.keep_parameters_within_bounds((problem, e), values);
-        self.correction = Some(Correction { keep, gain, covariance, bends });
     }
 
     fn keep_parameters_within_bounds(
@@ -278,65 +222,15 @@ impl Filter {
         let (nx, width) = (next.rows(), vectors(columns.count));
         self.estimate.vectors_mut()[..nx * width].copy_from_slice(next.vectors());
         let correction = self.correction.take().filter(|_| self.settled.is_empty());
-        let Some(Correction { keep, gain, covariance, bends }) = correction else { return };
+        let Some(correction) = correction else { return };
         if !e.settings.iter().map(|&at| &values[at]).eq(&self.process.1) {
             let factors = e.settings.iter().map(|&at| values[at]).collect();
             self.process = (self.noise.covariance(e, values, columns), factors);
         }
 
         let a = Matrix::stacked(&[&self.step.jacobian(0..n), &Matrix::identity(n).part(nx..n)]);
-        let (closed, gain, row) = (&a * &keep, &a * &gain, n * width);
-        let (p, half) = (&mut self.covariance, &mut self.scratch);
-        product(
-            [n, row, n],
-            closed.strided(),
-            (p.vectors(), row),
-            (half.vectors_mut(), row),
-            Onto::Zero,
-        );
-        for i in 0..n {
-            let to = (&mut p.vectors_mut()[i * row..], width);
-            let process = Onto::Other(&self.process.0.vectors()[i * row..], width);
-            product(
-                [i + 1, width, n],
-                closed.strided(),
-                (&half.vectors()[i * row..], width),
-                to,
-                process,
-            );
-        }
-        // The rows of `E P' Aᵀ` that are not zero.
-        let mut bent = 0;
-        if columns.count > 1 && (bends.is_some() || self.step.bends().next().is_some()) {
-            let mut change = self.step.jacobian_slopes(&inputs, columns);
-            if let Some(bends) = &bends {
-                change = Duals::stacked(&[&change, &Duals::zeros((n - nx) * n, columns.count)]);
-                let (against, to) = (gain.clone().times(-1.0), (change.vectors_mut(), row));
-                product(
-                    [n, row, gain.columns()],
-                    against.strided(),
-                    (bends.vectors(), row),
-                    to,
-                    Onto::Itself,
-                );
-            }
-            let carried = &a * &covariance;
-            let carried: Strided = carried.strided();
-            bent = change.rows() / n;
-            for i in 0..bent {
-                let (from, to) = (&change.vectors()[i * row..], &mut half.vectors_mut()[i * row..]);
-                product([n, width, n], carried, (from, width), (to, width), Onto::Zero);
-            }
-        }
-        let (p, half, width) = (flat_mut(p.vectors_mut()), flat(half.vectors()), 4 * width);
-        for (i, j) in (0..n).flat_map(|i| (0..=i).map(move |j| (i, j))) {
-            let [lower, upper] = [i * n + j, j * n + i].map(|entry| entry * width);
-            p[lower] += dot(gain.row(i), gain.row(j));
-            for (_, at) in [(i, lower), (j, upper)].into_iter().filter(|(k, _)| *k < bent) {
-                axpy(&mut p[lower..][..width], 1.0, &half[at..]);
-            }
-            p.copy_within(lower..lower + width, upper);
-        }
+        let change = self.step.bends().next().map(|_| self.step.jacobian_slopes(&inputs, columns));
+        self.covariance.predict(correction, (&a, change), &self.process.0);
     }
 
     /// From now on, goes round the covariances at which it would settle at its present estimate.
@@ -372,7 +266,7 @@ impl Filter {
 
     /// The covariance of the estimate before its last reading.
     pub fn prior(&self) -> Vec<f64> {
-        self.covariance.column(0)
+        self.covariance.entries.column(0)
     }
 
     /// That which a step adds to it.

@@ -10,6 +10,7 @@
 mod actuators;
 mod filter;
 mod first_guess;
+mod kalman;
 mod lead;
 mod noise;
 mod parts;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 
 pub use actuators::{Actuation, Actuators};
 pub use filter::normalise;
+pub use kalman::{Covariance, Reading, square};
 pub use parts::Parts;
 pub use references::Stencil;
 

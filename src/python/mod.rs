@@ -5,6 +5,7 @@ mod batch;
 mod closed_loop;
 mod controller;
 mod errors;
+mod likelihood;
 mod opened;
 mod runner;
 mod solution;
@@ -33,6 +34,7 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<closed_loop::Dynamics>()?;
     module.add_class::<closed_loop::Follow>()?;
     module.add_class::<closed_loop::Loss>()?;
+    module.add_class::<likelihood::Predictor>()?;
     module.add_class::<opened::OpenedLoop>()?;
     module.add_class::<closed_loop::PyActuators>()?;
     module.add_function(wrap_pyfunction!(closed_loop::wraps, module)?)?;
