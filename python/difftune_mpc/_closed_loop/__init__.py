@@ -17,7 +17,17 @@ from .judging.specs import (
     listed_specs,
     with_specs,
 )
-from .plants.plant import NoisyPlant, Plant, Range, in_steps, lowest, mapped, settings_of_plant
+from .plants.plant import (
+    NoisyPlant,
+    Plant,
+    Range,
+    Tied,
+    described,
+    in_steps,
+    lowest,
+    mapped,
+    settings_of_plant,
+)
 from .plants.sampled_plant import noise_alone, warn_of_lost_delay
 from .plants.simulator import Simulator
 from .running.job import Job, Source, Term
@@ -60,6 +70,7 @@ __all__ = [
     "Survey",
     "Task",
     "Term",
+    "Tied",
     "TrackingLoss",
     "Trajectory",
     "Trials",
@@ -70,6 +81,7 @@ __all__ = [
     "control_rate",
     "controls",
     "delay_text",
+    "described",
     "details_of",
     "draw_comparison",
     "draw_estimates",

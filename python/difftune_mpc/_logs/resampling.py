@@ -48,6 +48,13 @@ def wraps_in(rows: Array, names: Sequence[str] = ()) -> Wraps:
     return Wraps(tuple(angles.tolist()), tuple(quaternions))
 
 
+def units_of(rows: Array) -> Array:
+    """A degree in radians for each column that wraps as a heading in degrees, and else one."""
+    units = np.ones(rows.shape[1])
+    units[list(wraps_in(np.radians(rows)).angles)] = np.pi / 180
+    return units
+
+
 def _cleaned(name: str, column: Column) -> tuple[Array, Array]:
     """The finite samples, with the last of those that share a time."""
     if column.times is None:
@@ -131,10 +138,7 @@ class Resampled:
         found: dict[str, Array] = {}
         for group in groups.values():
             rows = np.column_stack([self._samples[name][1] for name in group])
-            # A heading may be in degrees.
-            units = np.ones(len(group))
-            units[list(wraps_in(np.radians(rows)).angles)] = np.pi / 180
-            times = self._samples[group[0]][0]
+            times, units = self._samples[group[0]][0], units_of(rows)
             wraps = wraps_in(rows * units, group)
             sampled = wraps.interpolated(self._times, times, rows * units) / units
             found.update(zip(group, sampled.T, strict=True))

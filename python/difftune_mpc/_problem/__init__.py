@@ -34,6 +34,7 @@ from .parameter import (
     unpack,
     with_inputs,
 )
+from .prediction import Signals, prediction, refined, signals_of
 from .riccati import Riccati
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "QuadraticCost",
     "RateBounds",
     "Riccati",
+    "Signals",
     "Soft",
     "StateBounds",
     "TrackingCost",
@@ -63,7 +65,10 @@ __all__ = [
     "parameters_of",
     "parametric",
     "plain_step",
+    "prediction",
+    "refined",
     "rows_of",
+    "signals_of",
     "stage_symbols",
     "stage_times",
     "state_error",

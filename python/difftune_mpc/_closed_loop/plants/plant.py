@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -34,6 +34,24 @@ class Range:
             object.__setattr__(self, name, float(value))
         if self.low > self.high:
             raise ValueError(f"the Range is reversed: low {self.low} is above high {self.high}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tied(Range):
+    """An entry of a region, all of whose entries are drawn together.
+
+    `region` takes a share from 0 to 1 for each of some entries, and gives the values of all.
+    """
+
+    region: Callable[[Mapping[int, float]], Array] = field(kw_only=True)
+    entry: int = field(kw_only=True)
+    __hash__ = Range.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Range) and (self.low, self.high) == (other.low, other.high)
+
+    def __repr__(self) -> str:
+        return repr(Range(self.low, self.high))
 
 
 def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
@@ -198,12 +216,21 @@ class Plant:
         return [self._at(iter(row)) for row in shares.tolist()]
 
     def _at(self, shares: Iterator[float]) -> Plant:
+        pairs = [(part, next(shares)) for part in ranges_in(self._settings())]
+        ties = [(part, share) for part, share in pairs if isinstance(part, Tied)]
+        points = {
+            region: region({part.entry: share for part, share in ties if part.region is region})
+            for region in {part.region for part, _ in ties}
+        }
+        values = (
+            float(points[part.region][part.entry])
+            if isinstance(part, Tied)
+            else part.low + share * (part.high - part.low)
+            for part, share in pairs
+        )
+
         def drawn(part: Any) -> Any:
-            return (
-                part.low + next(shares) * (part.high - part.low)
-                if isinstance(part, Range)
-                else part
-            )
+            return next(values) if isinstance(part, Range) else part
 
         return in_steps(Plant(self._model, **mapped(self._settings(), drawn)), self._delay_step)
 

@@ -1,0 +1,138 @@
+"""The steps from logged runs to an estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._closed_loop import Plant
+from ..._problem import Model, signals_of
+from ..._support import check
+from . import residuals
+from .likelihood import Likelihood, Point
+from .region import uncertainty
+from .result import Findings, Fit
+from .runs import Run, checked_runs, excerpt, sizes_of, suspects
+from .scoring import minimum, scored, with_starts, with_values_fixed
+from .search import CLOSE, Profile, first_states, guessed, searched
+from .unknowns import Unknowns
+
+# A fit to the free run replaces the filter's if the latter's free run is worse by this factor.
+_WORSE = 1.1
+
+
+def _check_length(unknowns: Unknowns, runs: list[Run]) -> int:
+    """Returns the longest delay, in steps."""
+    count = len(unknowns.start)
+    if not count and not unknowns.delays:
+        raise ValueError("there is nothing to fit: no tunable Parameter, and no Range of delay")
+    delay = int(unknowns.waits(tuple(each[-1] for each in unknowns.delays)).max())
+    steps = sum(int((~run.ignored[delay + 1 :]).any(axis=1).sum()) for run in runs)
+    if steps < (needed := 8 + 2 * count // len(unknowns.signals.names)):
+        raise ValueError(
+            f"the runs are too short to fit: they have {steps} steps with a reading beyond the "
+            f"delay, and {count} unknowns need at least {needed}"
+        )
+    return delay
+
+
+def _cleaned(likelihood: Likelihood, point: Point) -> tuple[Likelihood, Point]:
+    for _ in range(2):
+        if (cleaner := residuals.without_wild(likelihood, point)) is likelihood:
+            break
+        likelihood, point = cleaner, minimum(cleaner, cleaner.rescaled(point))
+    return likelihood, point
+
+
+def _rough(likelihood: Likelihood, points: list[Point]) -> tuple[Likelihood, Point] | None:
+    """The fit to a free run, if that is clearly better than the first point's, and unbiased."""
+    if not residuals.needed(likelihood, points[0])[: -len(likelihood.turns)].any():
+        return None
+    if residuals.has_feedback(likelihood, points[0]):
+        return None
+    free = likelihood.but(corrects=False, pushed=(), moves_starts=False)
+    variances = np.append(np.zeros(free.nx), free.sizes.spread**2)
+
+    def fitted(point: Point, first: Likelihood) -> Point:
+        # A start that is fitted to the whole run would hide the model's error, so the filter
+        # gives it. But a start that stays may hold the scale of an unmeasured state: try both.
+        found = minimum(first, free.rescaled(replace(point, variances=variances)))
+        point = with_values_fixed(likelihood, replace(found, variances=points[0].variances))
+        return minimum(free, free.rescaled(replace(point, variances=variances)))
+
+    fits = [fitted(p, first) for p in points for first in (free, free.but(moves_starts=True))]
+    least = min(point.misfit for point in fits)
+    found = next(point for point in fits if point.misfit <= least + CLOSE)
+    before = residuals.free_errors(likelihood, points[0], None)
+    if not (
+        np.isfinite(least) and np.any(before > _WORSE * residuals.free_errors(free, found, None))
+    ):
+        return None
+    return free, Profile(free, found).descended().best
+
+
+def _on_all(likelihood: Likelihood, point: Point, runs: list[Run]) -> tuple[Likelihood, Point]:
+    """From an excerpt to the whole log."""
+    whole = likelihood.but(runs=runs)
+    opening = whole.opening()
+    return whole, replace(point, starts=with_starts(opening, first_states(opening, point)).starts)
+
+
+def fit(
+    plant: Plant | Model, runs: Sequence[Any], dt: float | None = None, *, measured: Any = None
+) -> Fit:
+    """Estimate a model's tunable `Parameter`s, a plant's lag, gain and delay, and the noise.
+
+    An unknown lag, gain or disturbance is a `Parameter`, and an unknown delay a `Range`. Each run
+    is a pair `(x, u)` with rows `dt` seconds apart, which is the model's step by default. With
+    `measured`, as in `Estimator`, it is `(y, u)`. NaN is a missing reading.
+    """
+    plant = Plant(plant) if isinstance(plant, Model) else check.instance("plant", plant, Plant)
+    if (model := plant.model) is None:
+        raise ValueError("fit needs the plant's model: pass Plant(model, ...)")
+    period, signals = (
+        model.dt if dt is None else check.positive("dt", dt),
+        signals_of(model, measured),
+    )
+    unknowns = Unknowns(plant, model, signals, period)
+    logged, turns = checked_runs(runs, model, signals)
+    delay = _check_length(unknowns, logged)
+    logged = [run._replace(ignored=run.ignored | suspects(run.y)) for run in logged]
+    part = excerpt(logged, delay)
+
+    filtered, guess = guessed(Likelihood(unknowns, logged, sizes_of(logged), turns).but(runs=part))
+    minima = searched(filtered, guess)
+    best = Profile(filtered, minimum(filtered, minima[0])).descended().best
+    filtered, best = residuals.with_pushes(*_cleaned(filtered, best))
+    if filtered.pushed:
+        best = Profile(filtered, best).descended().best
+    stretch, likelihood, noisy = residuals.stretch_of(filtered, best), filtered, best
+    others, doubt = list[Point](), 0.0 * np.eye(len(unknowns.start))
+    if stretch is None and (rough := _rough(filtered, [best, *minima[1:]])):
+        others, doubt = [best], uncertainty(filtered, best, filtered.slopes(best)).covariance
+        likelihood, best = rough
+        noisy = with_values_fixed(filtered, replace(best, variances=noisy.variances))
+
+    best, slopes = scored(likelihood, best)
+    spread = uncertainty(likelihood, best, slopes)
+    rivals = Profile(likelihood, best).rivals(CLOSE * spread.excess)
+    brief = filtered, noisy
+    if part is not logged:
+        filtered, noisy = _on_all(filtered, noisy, logged)
+        filtered = residuals.without_wild(filtered, noisy)
+        likelihood = likelihood.but(runs=filtered.runs)
+        best, slopes = scored(likelihood, replace(best, starts=noisy.starts), tolerance=0.1)
+        spread = uncertainty(likelihood, best, slopes)
+        if rivals:
+            profile = Profile(likelihood, best).descended()
+            best, rivals = profile.best, profile.rivals(CLOSE * spread.excess)
+        noisy = replace(best, variances=noisy.variances) if others else best
+        brief = brief[0], replace(noisy, starts=brief[1].starts)
+    spread = spread._replace(covariance=spread.covariance + doubt)
+    rises = [replace(point, misfit=point.misfit - minima[0].misfit) for point in minima[1:]]
+    twins = [point for point in rises if point.misfit < CLOSE]
+    found = Findings(likelihood, best, spread, rivals, others, twins, (filtered, noisy), brief)
+    return Fit(found, stretch)
