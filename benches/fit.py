@@ -66,7 +66,7 @@ def scaling(runs: int, steps: int) -> str:
     for _ in range(runs):
         u, x = np.repeat(rng.normal(size=(steps // 10, 1)), 10, axis=0), np.zeros((steps + 1, 4))
         for k in range(steps):
-            x[k + 1] = model.step(x[k], u[max(k - 2, 0)]) + [0, 0, 0.005 * rng.normal(), 0]
+            x[k + 1] = model.step(x[k], u[max(k - 2, 0)]) + 0.005 * rng.normal() * np.eye(4)[2]
         logs.append((x + 0.01 * rng.normal(size=x.shape), u))
     model = masses(*(dm.Parameter(name, 1.0) for name in ("spring", "coupling", "friction")))
     began = time.perf_counter()

@@ -11,6 +11,17 @@ from typing import NamedTuple
 from .._support import Array
 
 
+class Index(str):
+    """The name of a column that is given by its place."""
+
+    place: int
+
+    def __new__(cls, place: int) -> Index:
+        made = super().__new__(cls, f"column {place}")
+        made.place = place
+        return made
+
+
 class Column(NamedTuple):
     """Samples in the order of the file. `times` is in seconds, or `None` without a clock."""
 
@@ -21,6 +32,8 @@ class Column(NamedTuple):
     values: Array
     # Each sample's line, in a text file.
     lines: Array | None = None
+    # Whether NaN stands for an empty cell, and was not logged as a value.
+    has_blanks: bool = True
 
     def where(self, k: int) -> str:
         return self.path if self.lines is None else f"{self.path}, line {int(self.lines[k])}"

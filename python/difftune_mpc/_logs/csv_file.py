@@ -13,10 +13,8 @@ import numpy as np
 
 from .._support import Array, read_limited
 from . import clocks
-from .columns import Column, naming, nearest
-from .text import PADDING, Rows, find_header, matches
-
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+from .columns import Column, Index, naming, nearest
+from .text import NUMBER, PADDING, Rows, find_header, find_numbers, matches
 
 
 class Reading(NamedTuple):
@@ -31,17 +29,19 @@ class Reading(NamedTuple):
     controls: Sequence[str]
     # The columns that are states or controls as they stand.
     direct: Sequence[str]
+    # Whether a reading may be missing from any row.
+    gaps: bool
 
 
 def _is_comment(cells: list[str]) -> bool:
     """A spreadsheet's `#N/A` among numbers is not one."""
-    return cells[0].lstrip(PADDING).startswith("#") and not any(map(_NUMBER.fullmatch, cells))
+    return cells[0].lstrip(PADDING).startswith("#") and not any(map(NUMBER.fullmatch, cells))
 
 
-class _Table:
+class Table:
     """One file: first its header, and then the chosen columns."""
 
-    def __init__(self, path: Path, names: Sequence[str], how: Reading) -> None:
+    def __init__(self, path: Path, names: Sequence[str], how: Reading, data: bytes) -> None:
         """The header is the line with these `names`, or with a clock if there are none."""
         self.path, self._how, self._marks = path, how, set[str]()
         self._clocks = [how.clock] if how.clock else clocks.NAMES
@@ -52,9 +52,15 @@ class _Table:
                 return [] if any(matches(c, header) for c in self._clocks) else [self._clocks[0]]
             return [name for name in names if not matches(name, header)]
 
-        self._line, self.header, self._rows = find_header(read_limited(path), lacks)
+        places = [name for name in [*names, *filter(None, [how.clock])] if isinstance(name, Index)]
+        is_bare = len(places) == len(names) + bool(how.clock) and names
+        self._line, self.header, self._rows = (
+            find_numbers(data, places) if is_bare else find_header(data, lacks)
+        )
         if missing := lacks(self.header):
-            found = nearest(missing[0], self.header) if self.header else "no header was found"
+            found = nearest(missing[0], self.header)
+            if all(NUMBER.fullmatch(cell) for cell in self.header if cell):
+                found = "no header was found. Without one, give each column's index"
             raise ValueError(
                 f"line {self._line}: the columns {missing} are missing; {found}. Map other names "
                 "with columns="
@@ -73,7 +79,7 @@ class _Table:
         cell = cell.strip(PADDING).replace("−", "-")
         if not is_clock and cell.casefold() in ("", "nan"):
             return math.nan
-        number = _NUMBER.match(cell)
+        number = NUMBER.match(cell)
         unit = clocks.stated_unit(cell) if is_clock and number and number[0] != cell else None
         value = float(number[0].replace(",", ".")) if number else math.nan
         if not number or not (unit or number[0] == cell) or not math.isfinite(value):
@@ -99,7 +105,7 @@ class _Table:
             if _is_comment(cells):
                 continue
             if first and not any(
-                _NUMBER.match(cell.strip(PADDING)) and "/" not in cell for cell in cells
+                NUMBER.match(cell.strip(PADDING)) and "/" not in cell for cell in cells
             ):
                 stated = cells[clock] if clock is not None and clock < len(cells) else ""
                 self._unit = clocks.stated_unit(stated.strip(PADDING))
@@ -126,6 +132,8 @@ class _Table:
                 cell = cells[i] if i < len(cells) else ""
                 column.append(self._number(line, i, cell, i == clock))
                 if math.isnan(column[-1]) and not self._how.sparse:
+                    if self._how.gaps and i not in optional and not (fault or i == clock):
+                        continue
                     fault = fault or self._not_a_number(line, i, cell.strip(PADDING))
                     if i not in optional:
                         raise fault
@@ -161,7 +169,7 @@ class _Table:
         ]
 
 
-def _owner(name: str, tables: Sequence[_Table]) -> tuple[int, str]:
+def _owner(name: str, tables: Sequence[Table]) -> tuple[int, str]:
     """The file and the column of a name: a column of one file, or "part of a file's
     name.column"."""
     found = [(k, name) for k, table in enumerate(tables) if matches(name, table.header)]
@@ -186,12 +194,21 @@ def _owner(name: str, tables: Sequence[_Table]) -> tuple[int, str]:
 
 
 def read_csv(paths: Sequence[Path], names: Sequence[str], how: Reading) -> dict[str, Column]:
-    tables, columns = list[_Table](), dict[str, Column]()
-    # With one file, "its name.column" is a column too.
-    own = [name.removeprefix(f"{paths[0].stem}.") for name in names] if len(paths) == 1 else []
+    tables, columns = list[Table](), dict[str, Column]()
+    if len(paths) > 1 and any(isinstance(name, Index) for name in names):
+        raise ValueError("a column's index doesn't say which file of a list it is in")
+    own = list(names) * (len(paths) == 1)
     for path in paths:
         with naming(path):
-            tables.append(_Table(path, own, how))
+            data, stem = read_limited(path), f"{path.stem}."
+            try:
+                tables.append(Table(path, own, how, data))
+            except ValueError:
+                # With one file, "its name.column" is a column too.
+                if not any(name.startswith(stem) for name in own):
+                    raise
+                own = [n.removeprefix(stem) if n.startswith(stem) else n for n in own]
+                tables.append(Table(path, own, how, data))
     owners = [(0, name) for name in own] or [_owner(name, tables) for name in names]
     for k, table in enumerate(tables):
         asked = {name: field for name, (at, field) in zip(names, owners, strict=True) if at == k}

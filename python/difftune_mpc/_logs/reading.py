@@ -4,27 +4,36 @@ from __future__ import annotations
 
 import contextlib
 import math
+import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem import Model
+from .._problem import Model, signals_of
 from .._support import Array, PathLike, as_path, check
 from . import bag, clocks, ulog
-from .columns import Column, naming
+from .columns import Column, Index, naming
 from .csv_file import Reading, read_csv
+from .kinds import kind_of
+from .matlab import read_matlab
 from .resampling import AsLogged, Resampled, Window
+from .workbook import read_workbook
 
-Source = str | Callable[[Mapping[str, Array]], Any]
+Source = str | int | Callable[[Mapping[Any, Array]], Any]
 
 
 class Log(NamedTuple):
-    """A run of `N` steps for `replay`: states `(N + 1, nx)` and controls `(N, nu)`."""
+    """A run of `N` steps for `replay`: `N + 1` rows of states or readings, and `N` of controls."""
 
     x: Array
     u: Array
+
+
+def _named(source: Any) -> Any:
+    is_index = isinstance(source, numbers.Integral) and not isinstance(source, bool)
+    return Index(int(source)) if is_index else source
 
 
 class _Unread(Exception):
@@ -38,8 +47,8 @@ class _Columns(Mapping[str, Array]):
         """Without `arrays`, every column is there, as a stand-in."""
         self._names, self._arrays = names, arrays
 
-    def __getitem__(self, name: str) -> Array:
-        if check.instance("a column's name", name, str) not in self._names:
+    def __getitem__(self, key: str | int) -> Array:
+        if (name := check.instance("a column's name", _named(key), str)) not in self._names:
             self._names.append(name)
         if self._arrays is not None and name not in self._arrays:
             raise _Unread
@@ -53,7 +62,7 @@ class _Columns(Mapping[str, Array]):
 
 
 def _result(source: Source, columns: _Columns) -> Any:
-    return columns[source] if isinstance(source, str) else source(columns)
+    return columns[source] if isinstance(source, str | int) else source(columns)
 
 
 def _asked_for(sources: Mapping[str, Source]) -> list[str]:
@@ -66,24 +75,25 @@ def _asked_for(sources: Mapping[str, Source]) -> list[str]:
 
 
 def _read(paths: list[Path], names: list[str], how: Reading, window: Any) -> dict[str, Column]:
-    path = paths[0]
-    if path.is_dir() or path.suffix.casefold() in bag.SUFFIXES:
-        is_ulog = False
-    elif not (is_ulog := path.suffix.casefold() == ".ulg"):
+    kinds, path = {kind_of(each) for each in paths}, paths[0]
+    if kinds == {"text"}:
         return read_csv(paths, names, how)
-    path.stat()
     with naming(path):
-        if len(paths) > 1 or how.clock or how.unit:
-            raise ValueError("it has its own clock, and comes alone: without a list or a time_unit")
-        return (
-            ulog.read_ulog(path, names, window is not None)
-            if is_ulog
-            else bag.read_bag(path, names)
-        )
+        if len(paths) > 1 and kinds != {"bag"}:
+            raise ValueError("it comes alone: a list is of CSV files, or of the parts of one bag")
+        if kinds <= {"workbook", "matlab"}:
+            return (read_workbook if "workbook" in kinds else read_matlab)(path, names, how)
+        if how.clock or how.unit:
+            raise ValueError("it has its own clock, so it takes no time column and no time_unit")
+        if "ulog" in kinds:
+            return ulog.read_ulog(path, names, window is not None)
+        return bag.read_bag(paths, names)
 
 
-def _table(sources: Mapping[str, Source], columns: _Columns, rows: int, used: int) -> Array:
-    """The first `used` of the `rows` of each source."""
+def _table(
+    sources: Mapping[str, Source], columns: _Columns, rows: int, used: int, gaps: bool = False
+) -> Array:
+    """The first `used` of the `rows` of each source. With `gaps`, some may be NaN."""
     table = np.empty((used, len(sources)))
     for j, (name, source) in enumerate(sources.items()):
         values = check.floats(f"columns[{name!r}]", _result(source, columns))
@@ -92,8 +102,11 @@ def _table(sources: Mapping[str, Source], columns: _Columns, rows: int, used: in
                 f"columns[{name!r}] must return the shape ({rows},), got {values.shape}"
             )
         table[:, j] = np.broadcast_to(values, rows)[:used]
-        for k in np.flatnonzero(~np.isfinite(table[:, j])):
-            raise ValueError(f"{name} is {table[k, j]} in row {k}")
+        for k in np.flatnonzero(np.isinf(table[:, j]) if gaps else ~np.isfinite(table[:, j])):
+            raise ValueError(
+                f"{name} is {table[k, j]} in row {k}; a function in columns= can replace such "
+                "values, as np.nan_to_num does for PX4's stopped motors"
+            )
     return table
 
 
@@ -119,14 +132,16 @@ def read_log(
     resample: bool = False,
     window: tuple[float | None, float | None] | None = None,
     time_unit: str | float | None = None,
+    measured: Any = None,
 ) -> Log:
-    """Read the model's states and controls from a CSV file, a list of them, a ULog or a ROS bag.
+    """Read the model's states and controls from CSV files, a workbook, a .mat, a ULog or a bag.
 
-    `columns` maps the model's names, or "time", to a column, to "topic.field", or to a function of
-    a mapping from such names to arrays. With `resample`, states are interpolated and controls held
-    onto the control period `dt`; without it, the rows must be that far apart. `window` is in
-    seconds from the log's start. `time_unit` is that of a CSV file's clock: "ms", say, or seconds
-    per tick.
+    `columns` maps the model's names, or "time", to a column or its index, to "topic.field", or to a
+    function of a mapping from such names to arrays. With `resample`, states are interpolated and
+    controls held onto the control period `dt`; without it, the rows must be that far apart.
+    `window` is in seconds from the log's start. `time_unit` is that of a table's clock: "ms", say,
+    or seconds per tick. With `measured`, as in `Estimator`, only those signals are read, and a
+    missing reading is NaN.
     """
     check.instance("model", model, Model)
     period, span = model.dt if dt is None else check.positive("dt", dt), _window(window)
@@ -134,21 +149,22 @@ def read_log(
     paths = [as_path("path", p) for p in listed]
     if not paths:
         raise ValueError("path is an empty list")
-    given = dict(columns or {})
+    given, gaps = {name: _named(v) for name, v in dict(columns or {}).items()}, measured is not None
+    signals = signals_of(model, measured).names if gaps else model.state_names
     for name, source in given.items():
-        check.choice("name in columns", name, [*model.state_names, *model.control_names, "time"])
+        check.choice(
+            "name in columns", name, [*signals, *model.state_names, *model.control_names, "time"]
+        )
         if not isinstance(source, str) and (name == "time" or not callable(source)):
             raise TypeError(
-                f"columns[{name!r}] must be a column's name or a function, got {source!r}"
+                f"columns[{name!r}] must be a name, an index or a function, got {source!r}"
             )
     if isinstance(time_unit, str):
         time_unit = clocks.SECONDS[
             check.choice("time_unit", time_unit.casefold(), list(clocks.SECONDS))
         ]
     unit = None if time_unit is None else check.positive("time_unit", time_unit)
-    states, controls = (
-        {n: given.get(n, n) for n in own} for own in (model.state_names, model.control_names)
-    )
+    states, controls = ({n: given.get(n, n) for n in own} for own in (signals, model.control_names))
     of_states, of_controls = _asked_for(states), _asked_for(controls)
     if not of_states:
         raise ValueError("columns reads no column for any state")
@@ -157,11 +173,15 @@ def read_log(
     ]
     while True:
         optional = [name for name in of_controls if name not in of_states]
-        how = Reading(period, str(given.get("time", "")) or None, unit, resample, optional, direct)
+        how = Reading(period, given.get("time") or None, unit, resample, optional, direct, gaps)
         read = _read(paths, of_states + optional, how, window)
-        rows = (Resampled if resample else AsLogged)(read, period, span)
+        rows = (
+            Resampled(read, period, span, optional, gaps)
+            if resample
+            else AsLogged(read, period, span)
+        )
         moving, held = rows.interpolated(of_states), {name: rows.held(name) for name in of_controls}
         count = len(moving[of_states[0]])
         with contextlib.suppress(_Unread), naming(paths[0]):
-            x = _table(states, _Columns(of_states, moving), count, count)
+            x = _table(states, _Columns(of_states, moving), count, count, gaps)
             return Log(x, _table(controls, _Columns(of_controls, held), count, count - 1))

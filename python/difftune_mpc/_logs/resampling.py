@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -16,6 +17,8 @@ Window = tuple[float, float]
 _USUAL_STEPS, _PERIODS, _SECONDS = 5, 2, 0.195
 # A control that is stamped this share of a step late still belongs to its row.
 _JITTER = 0.25
+# Samples that are more than so many periods apart say little of the rows between them.
+_SLOW = 2.5
 
 
 def wraps_in(rows: Array, names: Sequence[str] = ()) -> Wraps:
@@ -55,23 +58,41 @@ def units_of(rows: Array) -> Array:
     return units
 
 
-def _cleaned(name: str, column: Column) -> tuple[Array, Array]:
-    """The finite samples, with the last of those that share a time."""
+def _cleaned(name: str, column: Column, span: Window, is_held: bool) -> tuple[Array, Array]:
+    """The samples in order, with the last of those that share a time. `span` is on their clock."""
     if column.times is None:
         raise ValueError(
             f'{column.path}: resampling needs a clock; name it in columns={{"time": ...}}'
         )
     kept = np.flatnonzero(np.isfinite(column.values))
+    if is_held and len(kept) and not column.has_blanks:
+        # A control that was logged as NaN is not the one before it.
+        kept = np.arange(kept[0], kept[-1] + 1)
     times = column.times[kept]
-    for k in np.flatnonzero(np.diff(times) < 0):
+    latest = np.maximum.accumulate(times)
+    for k in np.flatnonzero((times < latest) & (latest > span[0]) & (latest <= span[1])):
         raise ValueError(
-            f"{column.where(kept[k + 1])}: the clock of {name!r} runs backwards, by "
-            f"{times[k] - times[k + 1]:.6g} s at {times[k] - times[0]:.6g} s"
+            f"{column.where(kept[k])}: the clock of {name!r} runs backwards, by "
+            f"{latest[k] - times[k]:.6g} s at {latest[k] - times[0]:.6g} s"
         )
-    if len(times) < 2:
+    kept, times = kept[times == latest], times[times == latest]
+    if len(times) < 2 - is_held:
         raise ValueError(f"{column.path}: the column {name!r} has {len(times)} finite values")
     last = np.append(np.diff(times) > 0, True)
     return times[last], column.values[kept[last]]
+
+
+def _is_stream(times: Array, values: Array, period: float) -> bool:
+    """Whether a control was logged at a steady rate, and not only when it changed."""
+    if len(steps := np.diff(times)) < 2:
+        return False
+    usual = np.median(steps)
+    if np.mean(steps < _USUAL_STEPS * usual) < 0.8 or (usual > _SLOW * period and len(steps) < 20):
+        return False
+    if usual > _SLOW * period and np.mean(np.abs(steps - usual) < usual / 2) < 0.8:
+        return False
+    pauses = steps[steps > _USUAL_STEPS * usual]
+    return bool(pauses.sum() < steps.sum() / 4 or np.mean(np.diff(values) != 0) > 0.5)
 
 
 def start_of(columns: Mapping[str, Column]) -> float:
@@ -83,11 +104,24 @@ def start_of(columns: Mapping[str, Column]) -> float:
 class Resampled:
     """The columns over the span that all of them cover."""
 
-    def __init__(self, columns: Mapping[str, Column], period: float, window: Window) -> None:
+    def __init__(
+        self,
+        columns: Mapping[str, Column],
+        period: float,
+        window: Window,
+        controls: Sequence[str],
+        gaps: bool,
+    ) -> None:
+        """With `gaps`, a signal is NaN where it has no sample near."""
         self._columns, self._period, start = columns, period, start_of(columns)
-        cleaned = {name: _cleaned(name, column) for name, column in columns.items()}
+        span, self._gaps = (start + window[0], start + window[1]), gaps
+        cleaned = {n: _cleaned(n, column, span, n in controls) for n, column in columns.items()}
         self._samples = {name: (times - start, values) for name, (times, values) in cleaned.items()}
-        spans = {name: (times[0], times[-1]) for name, (times, _) in self._samples.items()}
+        commands = [name for name in controls if not _is_stream(*self._samples[name], period)]
+        spans = {
+            name: (times[0], math.inf if name in commands else times[-1])
+            for name, (times, _) in self._samples.items()
+        }
         late, early = max(spans, key=lambda n: spans[n][0]), min(spans, key=lambda n: spans[n][1])
         first, last = max(spans[late][0], window[0]), min(spans[early][1], window[1])
         # Stamps that count from 1970 have lost some digits.
@@ -107,9 +141,27 @@ class Resampled:
         count = math.floor((last - first + self._slack) / period) + 1
         check.ensure_room(f"a log of {last - first:.6g} s at this dt", count * len(columns))
         self._times = first + period * np.arange(count)
-        self._usual = {name: float(np.median(np.diff(t))) for name, (t, _) in self._samples.items()}
-        for name in columns:
+        self._usual = {
+            name: float(np.median(np.diff(times))) if len(times) > 1 else period
+            for name, (times, _) in self._samples.items()
+        }
+        streams = [name for name in controls if name not in commands]
+        for name in streams if gaps else (name for name in columns if name not in commands):
             self._check_gaps(name)
+        thinned = [
+            name
+            for name in streams
+            if self._usual[name] > _SLOW * period
+            and np.mean(np.diff(self._samples[name][1]) != 0) > 0.5
+        ]
+        if thinned:
+            warnings.warn(
+                f"{columns[thinned[0]].path}: {', '.join(thinned)} was logged only every "
+                f"{self._usual[thinned[0]]:.3g} s, and is held over periods of {period:g} s. If it "
+                "changed in between, a fit's lag, gain and delay will be wrong: log it faster",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def _check_gaps(self, name: str) -> None:
         times, period = self._samples[name][0], self._period
@@ -141,6 +193,11 @@ class Resampled:
             times, units = self._samples[group[0]][0], units_of(rows)
             wraps = wraps_in(rows * units, group)
             sampled = wraps.interpolated(self._times, times, rows * units) / units
+            if self._gaps:
+                after = np.searchsorted(times, self._times).clip(1, len(times) - 1)
+                since, until = self._times - times[after - 1], times[after] - self._times
+                is_far = (since >= self._period / 2) & (until > self._period / 2)
+                sampled[is_far & (since + until > _SLOW * self._period)] = np.nan
             found.update(zip(group, sampled.T, strict=True))
         return found
 
@@ -156,7 +213,7 @@ class AsLogged:
                     f"{column.path}: {name!r} has a clock of its own; pass resample=True"
                 )
         times = period * np.arange(len(first.values)) if first.times is None else first.times
-        elapsed, slack = times - times[:1], period / 1e3
+        elapsed, slack = np.maximum.accumulate(times - times[:1]), period / 1e3
         inside = np.flatnonzero((elapsed >= window[0] - slack) & (elapsed <= window[1] + slack))
         if len(inside) < 2:
             raise ValueError(f"{first.path}: the window {window} holds fewer than two rows")

@@ -55,5 +55,6 @@ def read_ulog(path: Path, names: Sequence[str], in_part: bool) -> dict[str, Colu
         if field not in (data := topics[topic]):
             raise ValueError(f"the topic {topic} has no field {field!r}; {nearest(field, data)}")
         values = np.asarray(data[field], dtype=float)
-        columns[name] = Column(str(path), list(data).index(field), data["timestamp"] / 1e6, values)
+        place, times = list(data).index(field), data["timestamp"] / 1e6
+        columns[name] = Column(str(path), place, times, values, has_blanks=False)
     return columns
