@@ -145,6 +145,7 @@ def test_resampling_keeps_each_control_of_a_clock_that_jitters(tmp_path, jitter)
     assert len(log.u) >= 199 and log.u[:, 0].tolist() == rows[: len(log.u)].tolist()
 
 
+@pytest.mark.filterwarnings("ignore:.*logged only every")
 def test_headings_and_quaternions_cross_their_wrap(tmp_path):
     model = dm.Model.discrete(lambda x, u: x, 6, 1, 0.01)
     t = np.arange(0, 3, 0.093)
@@ -161,6 +162,7 @@ def test_headings_and_quaternions_cross_their_wrap(tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*logged only every")
 def test_a_heading_from_two_parts_of_a_quaternion_crosses_their_flip(tmp_path):
     t = np.arange(0, 9, 0.033)
     half = ((1.5 * t + np.pi) % (2 * np.pi) - np.pi) / 2

@@ -19,7 +19,7 @@ _PACE = 0.02
 def reconciled(ticks: Mapping[str, tuple[Ticks, Ticks]]) -> tuple[dict[str, Array], list[str]]:
     """Seconds for each topic's pair of received and stamped nanoseconds; and what was changed."""
     first = min((received.min() for received, _ in ticks.values() if len(received)), default=0)
-    received = {topic: (pair[0] - first) / 1e9 for topic, pair in ticks.items()}
+    received: dict[str, Array] = {topic: (pair[0] - first) / 1e9 for topic, pair in ticks.items()}
     # A stamp of zero was not set, and nor was one that never moves.
     sets = {t: s != 0 for t, (_, s) in ticks.items() if len(np.unique(s[s != 0])) > 1}
     if not sets:

@@ -73,6 +73,8 @@ class Job(NamedTuple):
     limits: Limits | None = None
     # Whether `plant` is what the user said that a simulator or a log is like.
     has_like: bool = False
+    # The `Plant` in words, for the message of a run that fails.
+    plant_text: str = ""
 
     @property
     def is_modelled(self) -> bool:

@@ -29,8 +29,10 @@ def _run(job: Job, episode: str, own_plant: bool) -> dict[str, Any] | Exception:
         )
     except (SolveError, PlantError, ValueError) as error:
         return prefixed(error, job.name)
-    if fields["_failure"]:
-        prefixed(fields["_failure"], job.name)
+    if failure := fields["_failure"]:
+        prefixed(failure, job.name)
+        if job.plant_text:
+            failure.args = (f"{failure}. The plant is {job.plant_text}", *failure.args[1:])
     return fields
 
 

@@ -82,7 +82,9 @@ def job_for(mpc: DiffMPC, task: Task, loss: Any, plant: Any = None, like: Any = 
 def on_plant(job: Job, plant: Plant) -> Job:
     """The job's task on another plant."""
     sampled = sample_plant(plant, description_of(job.mpc), job.task)
-    return job._replace(plant=sampled, simulator=None, log=None, has_like=False, terms=())
+    return job._replace(
+        plant=sampled, simulator=None, log=None, has_like=False, terms=(), plant_text=""
+    )
 
 
 class Trials(NamedTuple):
@@ -110,6 +112,7 @@ class Trials(NamedTuple):
             for i, task in enumerate(tasks):
                 job = job_for(mpc, task, loss, plant, None if mixed and _is_native(plant) else like)
                 name = f"task {i}" + f" on plant {j}" * (len(plants) > 1)
+                job = job._replace(plant_text=repr(plant) if isinstance(plant, Plant) else "")
                 jobs.append(job._replace(seed=seed + len(jobs), name=name, limits=limits))
         return cls(jobs, [plant for plant in plants for _ in tasks], len(tasks))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._closed_loop import Plant
 from ..._problem import Model, signals_of
-from ..._support import check
+from ..._support import Array, check
 from . import residuals
 from .likelihood import Likelihood, Point
 from .region import uncertainty
@@ -47,6 +47,25 @@ def _cleaned(likelihood: Likelihood, point: Point) -> tuple[Likelihood, Point]:
     return likelihood, point
 
 
+def _twins(likelihood: Likelihood, best: Point, others: list[Point]) -> tuple[Point, Array]:
+    """The best point, and how far each unknown is in another minimum that fits as well."""
+    starts = [
+        replace(best, values=np.append(p.values[:-1], best.values[-1]), starts=p.starts)
+        for p in others
+    ]
+    found = [best, *(minimum(likelihood, likelihood.rescaled(start)) for start in starts)]
+    least = min(point.misfit for point in found)
+    best = next(point for point in found if point.misfit <= least + 2)
+    gaps = np.abs([(p.values - best.values)[:-1] for p in found if p.misfit < least + CLOSE]).max(
+        axis=0
+    )
+    if gaps.any():
+        # Within the uncertainty, it is the same minimum.
+        spread = uncertainty(likelihood, best, likelihood.slopes(best))
+        gaps[gaps**2 < 2 * CLOSE * np.diag(spread.covariance)] = 0
+    return best, gaps
+
+
 def _rough(likelihood: Likelihood, points: list[Point]) -> tuple[Likelihood, Point] | None:
     """The fit to a free run, if that is clearly better than the first point's, and unbiased."""
     if not residuals.needed(likelihood, points[0])[: -len(likelihood.turns)].any():
@@ -63,14 +82,15 @@ def _rough(likelihood: Likelihood, points: list[Point]) -> tuple[Likelihood, Poi
         point = with_values_fixed(likelihood, replace(found, variances=points[0].variances))
         return minimum(free, free.rescaled(replace(point, variances=variances)))
 
-    fits = [fitted(p, first) for p in points for first in (free, free.but(moves_starts=True))]
-    least = min(point.misfit for point in fits)
-    found = next(point for point in fits if point.misfit <= least + CLOSE)
-    before = residuals.free_errors(likelihood, points[0], None)
-    if not (
-        np.isfinite(least) and np.any(before > _WORSE * residuals.free_errors(free, found, None))
-    ):
+    ways, before = (
+        (free, free.but(moves_starts=True)),
+        residuals.free_errors(likelihood, points[0], None),
+    )
+    found = min((fitted(points[0], way) for way in ways), key=lambda point: point.misfit)
+    if not np.any(before > _WORSE * residuals.free_errors(free, found, None)):
         return None
+    for point in (fitted(point, way) for point in points[1:] for way in ways):
+        found = point if point.misfit < found.misfit - CLOSE else found
     return free, Profile(free, found).descended().best
 
 
@@ -109,8 +129,12 @@ def fit(
     filtered, best = residuals.with_pushes(*_cleaned(filtered, best))
     if filtered.pushed:
         best = Profile(filtered, best).descended().best
+    best, twins = _twins(
+        filtered, best, [p for p in minima[1:] if p.misfit < minima[0].misfit + 4 * CLOSE]
+    )
     stretch, likelihood, noisy = residuals.stretch_of(filtered, best), filtered, best
-    others, doubt = list[Point](), 0.0 * np.eye(len(unknowns.start))
+    others = list[Point]()
+    doubt: Array | float = 0.0
     if stretch is None and (rough := _rough(filtered, [best, *minima[1:]])):
         others, doubt = [best], uncertainty(filtered, best, filtered.slopes(best)).covariance
         likelihood, best = rough
@@ -124,7 +148,7 @@ def fit(
         filtered, noisy = _on_all(filtered, noisy, logged)
         filtered = residuals.without_wild(filtered, noisy)
         likelihood = likelihood.but(runs=filtered.runs)
-        best, slopes = scored(likelihood, replace(best, starts=noisy.starts), tolerance=0.1)
+        best, slopes = scored(likelihood, replace(best, starts=noisy.starts), tolerance=0.25)
         spread = uncertainty(likelihood, best, slopes)
         if rivals:
             profile = Profile(likelihood, best).descended()
@@ -132,7 +156,5 @@ def fit(
         noisy = replace(best, variances=noisy.variances) if others else best
         brief = brief[0], replace(noisy, starts=brief[1].starts)
     spread = spread._replace(covariance=spread.covariance + doubt)
-    rises = [replace(point, misfit=point.misfit - minima[0].misfit) for point in minima[1:]]
-    twins = [point for point in rises if point.misfit < CLOSE]
     found = Findings(likelihood, best, spread, rivals, others, twins, (filtered, noisy), brief)
     return Fit(found, stretch)

@@ -93,7 +93,7 @@ class Likelihood:
 
     @property
     def readings(self) -> int:
-        return sum(run.ignored.size - np.count_nonzero(run.ignored) for run in self.runs)
+        return sum(int(np.count_nonzero(~run.ignored)) for run in self.runs)
 
     @property
     def units(self) -> Array:

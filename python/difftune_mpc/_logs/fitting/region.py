@@ -120,10 +120,10 @@ class Region:
             )
         sides = []
         for sign in (-1, 1):
-            squares = sum((sign * np.vstack(paths)).max(axis=0) ** 2 for paths in self._paths)
+            total = sum((sign * np.vstack(paths)).max(axis=0) ** 2 for paths in self._paths)
             moves = sum((sign * shifts).max(axis=0) for _, shifts in self._shifts)
             sides.append(
-                np.clip(chart.back(self._centre + sign * (np.sqrt(squares) + moves)), lower, upper)
+                np.clip(chart.back(self._centre + sign * (np.sqrt(total) + moves)), lower, upper)
             )
         sides[0] = np.where(sides[0] <= of.least, of.lower, sides[0])
         self._ends = np.vstack([np.transpose(sides), np.reshape(ends, (-1, 2))])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -96,31 +97,43 @@ def with_pushes(likelihood: Likelihood, point: Point) -> tuple[Likelihood, Point
 
 
 def has_feedback(likelihood: Likelihood, point: Point) -> bool:
-    """Whether the errors help to predict a control, beyond the controls before it."""
-    from scipy.stats import f
+    """Whether the errors of a free run help to predict a control, beyond the controls before it."""
 
-    rows = [
-        np.hstack(
-            [
-                *(run.u[_LAGS - k : len(run.u) - k] for k in range(_LAGS + 1)),
-                np.ones((len(run.u) - _LAGS, 1)),
-                *(errors[_LAGS - k : len(run.u) - k] for k in range(_LAGS)),
-            ]
-        )
-        for run, errors in zip(likelihood.runs, _errors(likelihood, point), strict=True)
-        if len(run.u) > _LAGS
-    ]
+    def lagged(values: Array, count: int) -> list[Array]:
+        return [values[_LAGS - k : len(values) - k] for k in range(count)]
+
+    rows = []
+    for run, trace in zip(likelihood.runs, likelihood.traces(point), strict=True):
+        free, errors = np.nan_to_num([trace.free, run.used - trace.free], posinf=0, neginf=0)[
+            :, :-1
+        ]
+        if len(run.u) > _LAGS:
+            sent = [*lagged(run.u, _LAGS + 1), np.ones((len(run.u) - _LAGS, 1))]
+            rows.append(np.hstack([*sent, *lagged(free, _LAGS), *lagged(errors, _LAGS)]))
     nu, added = likelihood.runs[0].u.shape[1], _LAGS * len(likelihood.turns)
-    if not rows or (left := sum(map(len, rows)) - rows[0].shape[1]) < _LAGS:
+    if not rows or sum(map(len, rows)) / 2 < rows[0].shape[1] + _LAGS:
         return True
     now, known = np.split(np.concatenate(rows), [nu], axis=1)
     known /= np.maximum(np.abs(known).max(axis=0), 1e-300)
+    for j, control in enumerate(now.T):
+        # The jumps of a set point would drown the feedback between them.
+        jumps = np.abs(control - np.concatenate([each[:, nu + j] for each in rows]))
+        calm = jumps <= np.quantile(jumps, 0.75)
+        if min(_chance(control[k], known[k], added) for k in (calm, jumps >= 0)) < _LEVEL / nu:
+            return True
+    return False
+
+
+def _chance(wanted: Array, known: Array, added: int) -> float:
+    """That the last columns, so many, would help as much by luck: the F-test."""
+    from scipy.special import fdtrc
+
     without, within = (
-        np.sum((now - part @ np.linalg.lstsq(part, now, rcond=1e-9)[0]) ** 2, axis=0)
+        float(np.sum((wanted - part @ np.linalg.lstsq(part, wanted, rcond=1e-9)[0]) ** 2))
         for part in (known[:, :-added], known)
     )
-    ratios = (without - within) / added * left / (within + 1e-12 * np.sum(now**2, axis=0) + 1e-300)
-    return bool(ratios.max() > f.isf(_LEVEL / nu, added, left))
+    left, floor = len(known) - known.shape[1], 1e-12 * float(wanted @ wanted) + 1e-300
+    return float(fdtrc(added, left, max(without - within, 0) / added * left / (within + floor)))
 
 
 def stretch_of(likelihood: Likelihood, point: Point) -> int | None:
@@ -140,7 +153,7 @@ def stretch_of(likelihood: Likelihood, point: Point) -> int | None:
     return max(int(np.log(_GROWTH) / rate), 1) if rate * longest > np.log(_GROWTH) else None
 
 
-def rms(likelihood: Likelihood, errors: list[Array]) -> Array:
+def rms(likelihood: Likelihood, errors: Sequence[Array]) -> Array:
     """Of each signal's errors where it was read. An error that is NaN there counts as infinite."""
     used = ~np.concatenate([run.ignored for run in likelihood.runs])
     gaps, turns = np.concatenate(errors), likelihood.turns

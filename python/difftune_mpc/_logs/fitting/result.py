@@ -30,15 +30,15 @@ class Findings(NamedTuple):
     # Fits that the runs don't rule out: at other delays, and by the other criterion.
     rivals: list[Point]
     others: list[Point]
-    # Other minima, each with its misfit less the best one's.
-    twins: list[Point]
+    # How far each unknown is in another minimum that fits as well.
+    twins: Array
     # The filter with its noise, on the whole log and on an excerpt.
     whole: tuple[Likelihood, Point]
     brief: tuple[Likelihood, Point]
 
 
-def _deviations(found: Findings) -> tuple[Array, Array]:
-    """The standard deviation of each unknown and each delay, and the twins' part in it.
+def _deviations(found: Findings) -> Array:
+    """The standard deviation of each unknown and each delay.
 
     A fit that is `d` away and worse by `r` is what a deviation of `d / √(2 r)` would make.
     """
@@ -55,10 +55,7 @@ def _deviations(found: Findings) -> tuple[Array, Array]:
 
     own = np.append(np.diag(found.spread.covariance), np.full(len(best.delays), period**2 / 12))
     own += implied(found.rivals, best.misfit) + implied(found.others, np.inf)
-    # A twin within the uncertainty is the same minimum.
-    twins = implied([p for p in found.twins if p.delays == best.delays], 0.0)
-    twins = np.where(twins > 9 * own, twins, 0.0)
-    return np.sqrt(own + twins), twins > 0
+    return np.asarray(np.sqrt(own + np.pad(found.twins**2 / 2, (0, len(best.delays)))))
 
 
 def _hidden_noise(likelihood: Likelihood, point: Point) -> Array:
@@ -109,7 +106,7 @@ class Fit(Tabular):
         self.plant = Plant(self.model, **settings)
         self.parameters, self.delay, self.lag = of.named(vector), settings["delay"], settings["lag"]
 
-        std, has_twin = _deviations(found)
+        std = _deviations(found)
         size = size_of(likelihood, best)
         std[:count][std[:count] > 100 * np.where(size > 0, size, 1.0)] = np.inf
         self.std = of.named(std[:count])
@@ -146,11 +143,9 @@ class Fit(Tabular):
         self.rmse = residuals.rms(likelihood, gaps)
         noise = np.maximum(point.variances[-len(self.rmse) :], _hidden_noise(*found.brief))
         self.noise = np.where(np.isnan(self.rmse), np.nan, np.sqrt(noise))
-        self._notes = self._notes_on(
-            found, [n for n, t in zip(of.labels, has_twin, strict=False) if t]
-        )
+        self._notes = self._notes_on(found)
 
-    def _notes_on(self, found: Findings, twins: list[str]) -> list[str]:
+    def _notes_on(self, found: Findings) -> list[str]:
         likelihood, best = self._likelihood, found.best
         of, values, names = likelihood.unknowns, best.values[:-1], likelihood.unknowns.signals.names
         misses = self.rmse > np.hypot(_POOR * likelihood.sizes.spread, 1.1 * self.noise)
@@ -171,7 +166,9 @@ class Fit(Tabular):
             "The fit is poor: a free run misses much of {}. The model lacks something, or "
             "disturbances moved the machine": [names[i] for i in np.flatnonzero(misses)],
             "The runs don't determine: {}": self.undetermined,
-            "Other values fit as well, so the guess decided: {}": twins,
+            "Other values fit as well, so the guess decided: {}": [
+                of.labels[i] for i in np.flatnonzero(found.twins)
+            ],
             "On a limit of its range, so the truth may lie beyond it: {}": held,
             "Set aside as wild: {}": wild[:8] + [f"and {len(wild) - 8} more"] * (len(wild) > 8),
         }

@@ -130,11 +130,9 @@ def scored(
         if promised < tolerance:
             damping = 1e-12
             continue
-        gain = slopes.misfit - likelihood.misfit(moved)
-        if gain > 0:
-            point, slopes, before = moved, likelihood.slopes(moved), (point, slopes)
-            if not np.isfinite(slopes.misfit):
-                (point, slopes), gain = before, 0.0
+        there = likelihood.slopes(moved)
+        if (gain := slopes.misfit - there.misfit) > 0:
+            point, slopes = moved, there
         if gain > 0.25 * promised:
             damping, radius = damping / 10, min(2 * radius, _RADIUS)
         else:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._problem import refined
-from ..._support import Array
+from ..._support import Array, check
 from .likelihood import Likelihood, Point
 from .runs import Run
 from .scoring import freely, minimum
@@ -82,13 +84,13 @@ def guessed(likelihood: Likelihood) -> tuple[Likelihood, Point]:
     of, sizes = likelihood.unknowns, likelihood.sizes
     values = np.append(np.clip(of.start, of.least, of.upper), 10.0)
     point = Point(values, np.zeros(0), np.zeros(0), tuple(float(each[0]) for each in of.delays))
-    for _ in range(2):
+    for is_first in (True, False):
         process = likelihood.scales * np.min(
             sizes.change / sizes.spread, initial=1, where=sizes.change > sizes.least
         )
         point = replace(point, variances=np.concatenate([process, sizes.noise]) ** 2)
         point = first_states(likelihood, point)
-        if _ == 0:
+        if is_first:
             likelihood = likelihood.but(scales=_scales(likelihood, point))
     return likelihood, point
 
@@ -174,10 +176,10 @@ class Profile:
 
 def _others(likelihood: Likelihood, guess: Point) -> Iterable[Point]:
     """The most promising of some other guesses, and those with all values higher or lower."""
-    from scipy.stats import qmc
-
     of, count = likelihood.unknowns, len(guess.values) - 1
-    powers = 2 * qmc.Sobol(max(count, 1), seed=0).random(_TRIED)[:, :count] - 1
+    powers = (
+        np.random.default_rng(0).permuted(np.tile(np.linspace(-1, 1, _TRIED), (count, 1)), axis=1).T
+    )
     tried = []
     for power in [*powers, np.ones(count), -np.ones(count)] if count else []:
         values = np.clip(guess.values[:-1] * _FACTOR**power, of.least, of.upper)
@@ -202,9 +204,12 @@ def _distinct(likelihood: Likelihood, points: list[Point]) -> list[Point]:
 def searched(likelihood: Likelihood, guess: Point) -> list[Point]:
     """The minima that several starts lead to, with the one to trust first."""
     scanned = _scanned(likelihood, guess)
-    starts = [scanned, *(_scanned(likelihood, p) for p in _others(likelihood, scanned))]
-    starts += [guess] * (guess.delays != scanned.delays)
-    found = [minimum(likelihood, likelihood.rescaled(p), tolerance=0.1) for p in starts]
+    with ThreadPoolExecutor(check.threads_for(None)) as pool:
+        starts = [scanned, *pool.map(partial(_scanned, likelihood), _others(likelihood, scanned))]
+        starts += [guess] * (guess.delays != scanned.delays)
+        found = list(
+            pool.map(lambda p: minimum(likelihood, likelihood.rescaled(p), None, 0.1), starts)
+        )
     if not np.isfinite(least := min(map(_misfit, found))):
         raise ValueError("the model is not finite along the runs; check their units and order")
     # An integrator's error makes a false twin of a minimum. Among true ones, the guess decides.

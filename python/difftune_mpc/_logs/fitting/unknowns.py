@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._closed_loop import Plant, Range, mapped, settings_of_plant
 from ..._problem import (
@@ -42,7 +43,7 @@ class Unknowns:
 
     def __init__(self, plant: Plant, model: Model, signals: Signals, period: float) -> None:
         settings, own = settings_of_plant(plant), signals.parameters
-        given, pushes = settings.pop("parameters"), {}
+        given, pushes = settings.pop("parameters"), dict[str, Any]()
         for name, value in settings["disturbances"].items():
             known = [*model.control_names, *model.state_names]
             check.choice("disturbance", name, [*known, *own])
@@ -88,7 +89,7 @@ class Unknowns:
         # At zero, a lag has no effect to follow.
         self.least = np.where(self.is_lag, np.clip(period / 8, self.lower, self.upper), self.lower)
 
-    def named(self, vector: Array) -> dict[str, Any]:
+    def named(self, vector: NDArray[Any]) -> dict[str, Any]:
         ends = np.cumsum([p.value.size for p in self.parameters], dtype=int)
         parts = zip(self.parameters, np.split(vector, ends), strict=False)
         return {p.name: part.reshape(p.value.shape)[()] for p, part in parts}
