@@ -37,9 +37,16 @@ def heaters() -> dm.scenarios.Scenario:
     return case
 
 
+def in_wind() -> dm.scenarios.Scenario:
+    """`quadrotor_in_wind` with its limit on the control rate, and without that on its damping."""
+    case = dm.scenarios.load("quadrotor_in_wind")
+    case.require = case.require[:1]
+    return case
+
+
 def without_velocities() -> dm.scenarios.Scenario:
     """`quadrotor_in_wind`, measuring only its position, attitude and rates of turn."""
-    case = dm.scenarios.load("quadrotor_in_wind")
+    case = in_wind()
     model = case.mpc.model
     estimator = dm.Estimator(
         [name for name in model.state_names if name[0] != "v"],
@@ -74,7 +81,8 @@ def main() -> None:
     # A single sample of a family knows nothing of the others' longer delays.
     warnings.filterwarnings("ignore", "the plant's delay")
     cases = {
-        "Quadrotor in wind": (dm.scenarios.load("quadrotor_in_wind"), slice(3)),
+        "Quadrotor in wind": (in_wind(), slice(3)),
+        "The same with a damping of 0.1": (dm.scenarios.load("quadrotor_in_wind"), slice(3)),
         "The same without velocities": (without_velocities(), slice(3)),
         "Heaters": (heaters(), slice(2, 4)),
     }

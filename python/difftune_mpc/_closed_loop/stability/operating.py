@@ -203,6 +203,14 @@ class Loop:
             for guess in self._guesses(mpc, point, seen):
                 if attempt(guess) and found[-1][0] <= _NEAR * size:
                     break
+            # Among many equilibria, the search may end on a limit that the loop itself leaves.
+            least, at = min(found, key=lambda pair: pair[0], default=(0.0, None))
+            if at and at.constrained and point.at_rest and _grows(at.loop.whole):
+                with contextlib.suppress(SolveError):
+                    for _ in range(self.job.task.steps // self._cycle):
+                        guess = self._evaluate(guess, conditions)[0].copy()
+                    if attempt(guess) and found[-1][0] <= least + _NEAR**3 * size:
+                        found = found[-1:]
         if not found:
             return None
         at = min(found, key=lambda pair: pair[0])[1]
@@ -244,6 +252,10 @@ class Loop:
             up, down = sides(self._inverse[1] @ (up[0] - down[0]) / 2)
         high, low = (monodromy([each.A for each in side[1]]) for side in (up, down))
         return (high - low) / (2 * step)
+
+
+def _grows(whole: Array) -> bool:
+    return bool(np.abs(np.linalg.eigvals(whole)).max() > 1 + 1e-6)
 
 
 def _inverse(whole: Array) -> Array:
