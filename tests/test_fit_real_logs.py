@@ -189,3 +189,52 @@ def test_the_heater_board_from_its_log_to_a_runner(tmp_path, monkeypatch):
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples/heater_board.py"))
     rmse, offset, rate = example["main"]()
     assert rmse <= 3.33 and offset < 0.3 and rate < 1.1 * 6
+
+
+def test_repeats_sentinels_and_a_shorter_step_than_the_models():
+    y, u = logged(first_order(1, 0.9), 600)
+    held, lost = np.repeat(y[::3], 3, axis=0)[:601], y.copy()
+    lost[np.random.default_rng(0).random(601) < 0.08] = lost[200:204] = -127
+    for readings, note in ((held, "repeats its last"), (lost, "wild")):
+        fit = dm.fit(first_order(P("rate", 3.0), P("gain", 0.3), dt=0.5), [(readings, u)], 0.1)
+        assert_holds(fit, rate=1, gain=0.9)
+        assert note in str(fit)
+    with pytest.raises(ValueError, match="no signal ever changes"):
+        dm.fit(first_order(P("rate", 3.0), 1), [(0 * y + 3, u)])
+
+
+def test_the_answer_to_a_pulse_is_not_wild():
+    u = 10.0 * (np.arange(600) % 100 == 50)
+    y = lfilter([0, 0.5], [1, -0.05], np.append(u, 0)) + np.random.default_rng(0).normal(
+        0, 0.01, 601
+    )
+    a, b = P("a", 0.5), P("b", 1.0)
+    assert_holds(
+        dm.fit(dm.Model.discrete(lambda x, u: a * x + b * u, 1, 1, 0.1), [(y, u)]), a=0.05, b=0.5
+    )
+
+
+def test_a_heading_wraps_in_spite_of_a_glitch_and_a_gap():
+    model, rng = dm.systems.unicycle(), np.random.default_rng(0)
+    u, x = np.repeat(rng.normal([1, 1], [0.3, 1], (30, 2)), 20, axis=0), [np.array([0, 0, 2.5])]
+    for row in u:
+        x.append(model.step(x[-1], row * [0.9, 1.2]))
+    y = x + rng.normal(0, 0.01, (601, 3))
+    y[:, 2] = np.angle(np.exp(1j * y[:, 2]))
+    y[100, 2], y[300:380] = 40, np.nan
+    fit = dm.fit(dm.Plant(model, gain=P("gain", [0.5, 2.0])), [(y, u)])
+    assert fit.parameters["gain"] == pytest.approx([0.9, 1.2], rel=0.002)
+    assert fit.rmse.max() < 0.02
+
+
+def test_a_reactor_that_runs_away_at_the_guess():
+    def tank(rate, energy, cooling):
+        def rhs(x, u):
+            burnt = rate * np.exp(-energy * (1 / x[1] - 1 / 350)) * x[0]
+            return [1 - x[0] - burnt, 350 - x[1] + 209 * burnt + cooling * (292 + 3 * u[0] - x[1])]
+
+        return dm.Model.continuous(rhs, 2, 1, 0.05, substeps=4)
+
+    x, u = logged(tank(1, 8750, 2.09), 600, 0.05, x0=[0.9, 315])
+    guess = tank(P("rate", 3.0), P("energy", 12000.0), P("cooling", 1.0))
+    assert_holds(dm.fit(guess, [(x[:, 1], u)], measured=[1]), rate=1, energy=8750, cooling=2.09)

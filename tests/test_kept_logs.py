@@ -58,8 +58,18 @@ def test_matlab_files(tmp_path):
     check(dm.read_log(path, CART))
     savemat(path, {"run": {"time": T, "x": TABLE[:, 1:3].T, "u": T / 2}})
     check(dm.read_log(path, CART, columns={"p": "run.x[0]", "v": "run.x[1]", "u": "run.u"}))
+    early = {"time": T - 1, "signals": {"values": (T - 1) / 2}}
+    savemat(path, {"t": T[:20], "x": TABLE[:20, 1:3], "s": early})
+    columns = {"p": "x[0]", "v": "x[1]", "u": "s.signals.values"}
+    np.testing.assert_allclose(
+        dm.read_log(path, CART, columns=columns, resample=True).u[:, 0], T[:19] / 2, atol=1e-9
+    )
     savemat(path, {"data": TABLE})
     check(dm.read_log(path, CART, columns=PLACES))
+    # This makes SciPy's reader crash.
+    path.write_bytes(path.read_bytes()[:176] + b"\0" + path.read_bytes()[177:])
+    with pytest.raises(ValueError, match="damaged"):
+        dm.read_log(path, CART, columns=PLACES)
 
 
 @pytest.mark.parametrize(
@@ -92,6 +102,8 @@ def test_commands_are_held_and_a_thinned_control_warns(tmp_path):
     np.savetxt(paths[0], TABLE[:, :3], header="t p v")
     np.savetxt(paths[1], [[0, 1], [0.03, 1], [0.06, 1], [1.5, 0]], header="t u")
     assert dm.read_log(paths, CART, resample=True).u[:, 0].tolist() == [1] * 15 + [0] * 14
+    np.savetxt(paths[1], TABLE[:4, [0, 3]], header="t u")
+    assert dm.read_log(paths, CART, resample=True).u[3:, 0].tolist() == [0.15] * 26
     np.savetxt(paths[1], TABLE[:, [0, 3]], header="t u")
     with pytest.warns(RuntimeWarning, match=r"only every 0\.1 s"):
         dm.read_log(paths, CART, 0.01, resample=True)
@@ -169,7 +181,11 @@ def test_frames_by_name_with_their_own_stamps(tmp_path):
 
 @pytest.mark.parametrize(
     ("pace", "stamp", "words"),
-    [(1, lambda t: 11 + t, r"\+2 s off"), (2, lambda t: 0, "simulated time")],
+    [
+        (1, lambda t: 11 + t, r"\+2 s off"),
+        (2, lambda t: 0, "simulated time"),
+        (1, lambda t: 9 + 2 * t, "drift"),
+    ],
 )
 def test_clocks_that_disagree_are_reconciled_and_named(tmp_path, pace, stamp, words):
     ros, messages = Messages(2), []

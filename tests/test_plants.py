@@ -131,7 +131,7 @@ def test_the_gradient_of_the_loss_and_of_each_spec(name):
         trials = loop.Trials.of(MPC.with_theta(theta), [TASK], None, [PLANTS[name]], None, 3)
         jobs = [job._replace(hessian=hessian) for job in loop.with_specs(trials.jobs, SPECS)]
         (run,) = loop.run_all(jobs, 1)
-        return run, loop.limits_of(SPECS, [run])
+        return run, loop.limits_of(SPECS, [run], None)
 
     def values(theta):
         run, limits = judged(theta)
@@ -183,7 +183,7 @@ def test_a_family_whose_longest_delay_is_simulated_draws_no_warning():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: dm.Plant(delay=-0.1), "delay must be finite and not negative"),
+        (lambda: dm.Plant(delay=-0.1), "delay must not be negative"),
         (lambda: dm.Plant(lag=[0, dm.Range(-1, 1)]), "lag must not be negative"),
         (lambda: dm.Plant(gain=np.nan), "gain must be finite"),
         (lambda: dm.Range(2, 1), "reversed"),

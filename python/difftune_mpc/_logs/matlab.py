@@ -2,45 +2,48 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Sequence
+import io
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._support import Array
-from . import clocks
+from . import clocks, matlab_arrays
 from .columns import Column, Index, nearest
 from .csv_file import Reading
 from .text import matches
 
 
-def _vectors(name: str, value: Any) -> Iterator[tuple[str, Array]]:
-    """A struct's fields are "name.field", and a matrix's signals "name[0]" and so on."""
-    if isinstance(value, dict):
-        for field, part in value.items():
-            yield from _vectors(f"{name}.{field}".lstrip("."), part)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.size > 1:
-        if value.ndim == 1:
-            yield name, value
-        elif value.ndim == 2:
-            for i, signal in enumerate(value.T if len(value) >= value.shape[1] else value):
-                yield f"{name}[{i}]", signal
-
-
 def _load(path: Path) -> dict[str, Array]:
-    from scipy.io import loadmat
+    done = subprocess.run(
+        [sys.executable, matlab_arrays.__file__, str(path)],
+        capture_output=True,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        check=False,
+    )
+    if b"v7.3" in (cause := done.stderr.strip().rpartition(b"\n")[2]):
+        raise ValueError("it is a MATLAB file of version 7.3; save it with -v7")
+    if done.returncode:
+        detail = cause.decode(errors="replace") or "its reader crashed"
+        raise ValueError(f"the file is damaged, or no MATLAB file ({detail})")
+    with np.load(io.BytesIO(done.stdout)) as archive:
+        names, *vectors = (archive[f"arr_{i}"] for i in range(len(archive.files)))
+    return {str(name): vector.astype(float) for name, vector in zip(names, vectors, strict=True)}
 
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("error")
-            loaded = loadmat(file, simplify_cells=True)
-    except NotImplementedError:
-        raise ValueError("it is a MATLAB file of version 7.3; save it with -v7") from None
-    except Exception as error:
-        raise ValueError(f"the file is damaged, or no MATLAB file ({error!r})") from None
-    return dict(_vectors("", {name: v for name, v in loaded.items() if not name.startswith("__")}))
+
+def _clock_of(name: str, known: Sequence[str]) -> str | None:
+    """The nearest among the structs around it. `T` is more likely a temperature."""
+    while name:
+        name = name.rpartition(".")[0]
+        for clock in (f"{name}.{each}".lstrip(".") for each in (*clocks.NAMES, "tout")):
+            for found in known:
+                if found.casefold() == clock.casefold() and found.rpartition(".")[2] != "T":
+                    return found
+    return None
 
 
 def read_matlab(path: Path, names: Sequence[str], how: Reading) -> dict[str, Column]:
@@ -57,22 +60,17 @@ def read_matlab(path: Path, names: Sequence[str], how: Reading) -> dict[str, Col
             )
         return found[0]
 
-    places = [place(name) for name in names]
-    # A clock in the same struct comes first.
-    within = header[places[0]].rpartition(".")[0]
-    usual = [f"{p}{n}" for p in (f"{within}.", "") for n in (*clocks.NAMES, "tout")]
-    found = [i for name in usual for i in matches(name, header) if i not in places]
-    clock = place(how.clock) if how.clock else next(iter(found), None)
-    count, times = len(vectors[header[places[0] if clock is None else clock]]), None
-    if clock is not None:
-        stamps, name = vectors[header[clock]].astype(float), header[clock].rpartition(".")[2]
-        if not np.isfinite(stamps).all():
-            raise ValueError(f"the clock {name!r} must hold finite numbers")
-        unit = how.unit or clocks.stated_unit(name) or clocks.usual_unit(name, stamps, how.period)
-        times = stamps * unit
-    columns = {}
+    places, columns = [place(name) for name in names], {}
+    others = [name for i, name in enumerate(header) if i not in places]
     for name, i in zip(names, places, strict=True):
-        values = vectors[header[i]].astype(float)
+        clock = header[place(how.clock)] if how.clock else _clock_of(header[i], others)
+        values, count, times = vectors[header[i]], len(vectors[clock or header[places[0]]]), None
+        if clock is not None:
+            stamps, own = vectors[clock], clock.rpartition(".")[2]
+            if not np.isfinite(stamps).all():
+                raise ValueError(f"the clock {clock!r} must hold finite numbers")
+            unit = how.unit or clocks.stated_unit(own) or clocks.usual_unit(own, stamps, how.period)
+            times = stamps * unit
         if len(values) == count - 1 and name in how.controls:
             values = np.append(values, values[-1])
         if len(values) != count:

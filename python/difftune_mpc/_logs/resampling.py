@@ -21,30 +21,45 @@ _JITTER = 0.25
 _SLOW = 2.5
 
 
+def _without_spikes(rows: Array) -> Array:
+    """A reading far from two neighbours that agree as angles becomes the one before it."""
+    before, own, after = rows[:-2], rows[1:-1], rows[2:]
+    is_far = (np.cos(own - before) < np.cos(0.5)) | (np.abs(own) > 7)
+    calm = rows.copy()
+    calm[1:-1] = np.where(is_far & (np.cos(after - before) > np.cos(0.25)), before, own)
+    return calm
+
+
 def wraps_in(rows: Array, names: Sequence[str] = ()) -> Wraps:
     """The columns that jump by about a turn, and each four in a row that flip as a quaternion.
 
     A heading needs only its parts z and w, so two whose `names` end so count as well.
     """
-    jumps = np.abs(np.diff(rows, axis=0))
+    calm = _without_spikes(rows)
+    jumps = np.abs(np.diff(calm, axis=0))
+    # A reading that has been repeated for long may have moved on by any amount.
+    is_fresh = np.ones(jumps.shape, bool)
+    is_fresh[5:] = calm[5:-1] != calm[:-6]
     # From −π to π or from 0 to 2π, with some room for noise.
     in_range = np.any(
-        [np.abs(rows - middle).max(axis=0) < 1.03 * np.pi for middle in (0, np.pi)], 0
+        [np.abs(calm - middle).max(axis=0) < 1.03 * np.pi for middle in (0, np.pi)], 0
     )
     # A wrap makes up a whole turn with a step of the column's ordinary size.
-    ordinary = np.where(jumps < np.pi, jumps, 0).max(axis=0, initial=0)
+    ordinary = np.where((jumps < np.pi) & is_fresh, jumps, 0).max(axis=0, initial=0)
     wrapped = np.abs(jumps - 2 * np.pi) <= 2 * ordinary + 1e-2
     large = jumps >= np.pi
-    angles = np.flatnonzero(in_range & large.any(axis=0) & (wrapped | ~large).all(axis=0))
+    angles = np.flatnonzero(
+        in_range & (large & wrapped).any(axis=0) & (wrapped | ~large | ~is_fresh).all(axis=0)
+    )
     groups = [tuple(range(i, i + 4)) for i in range(rows.shape[1] - 3)]
     groups += [
         (i, i + 1)
         for i in range(len(names) - 1)
         if names[i][-1:] + names[i + 1][-1:] in ("zw", "wz")
     ]
-    errors = {q: np.abs(np.linalg.norm(rows[:, q], axis=1) - 1).mean() for q in groups}
+    errors = {q: np.quantile(np.abs(np.linalg.norm(rows[:, q], axis=1) - 1), 0.9) for q in groups}
     quaternions: list[tuple[int, ...]] = []
-    for q in sorted((q for q in groups if errors[q] < 0.03), key=lambda q: (-len(q), errors[q])):
+    for q in sorted((q for q in groups if errors[q] < 0.05), key=lambda q: (-len(q), errors[q])):
         flips = (np.sum(rows[1:, q] * rows[:-1, q], axis=1) < -0.5).any()
         if flips and not any(set(q) & set(other) for other in quaternions):
             quaternions.append(q)
@@ -82,8 +97,11 @@ def _cleaned(name: str, column: Column, span: Window, is_held: bool) -> tuple[Ar
     return times[last], column.values[kept[last]]
 
 
-def _is_stream(times: Array, values: Array, period: float) -> bool:
-    """Whether a control was logged at a steady rate, and not only when it changed."""
+def _is_stream(times: Array, period: float, end: float) -> bool:
+    """Whether a control was logged at a steady rate, and not only when it changed.
+
+    The other columns go on until `end`.
+    """
     if len(steps := np.diff(times)) < 2:
         return False
     usual = np.median(steps)
@@ -91,8 +109,7 @@ def _is_stream(times: Array, values: Array, period: float) -> bool:
         return False
     if usual > _SLOW * period and np.mean(np.abs(steps - usual) < usual / 2) < 0.8:
         return False
-    pauses = steps[steps > _USUAL_STEPS * usual]
-    return bool(pauses.sum() < steps.sum() / 4 or np.mean(np.diff(values) != 0) > 0.5)
+    return bool(steps[steps < _USUAL_STEPS * usual].sum() > (end - times[0]) / 2)
 
 
 def start_of(columns: Mapping[str, Column]) -> float:
@@ -117,7 +134,8 @@ class Resampled:
         span, self._gaps = (start + window[0], start + window[1]), gaps
         cleaned = {n: _cleaned(n, column, span, n in controls) for n, column in columns.items()}
         self._samples = {name: (times - start, values) for name, (times, values) in cleaned.items()}
-        commands = [name for name in controls if not _is_stream(*self._samples[name], period)]
+        end = min(times[-1] for name, (times, _) in self._samples.items() if name not in controls)
+        commands = [n for n in controls if not _is_stream(self._samples[n][0], period, end)]
         spans = {
             name: (times[0], math.inf if name in commands else times[-1])
             for name, (times, _) in self._samples.items()
@@ -145,6 +163,15 @@ class Resampled:
             name: float(np.median(np.diff(times))) if len(times) > 1 else period
             for name, (times, _) in self._samples.items()
         }
+        for name in commands:
+            times, values = self._samples[name]
+            if len(times) >= 20 and values[-1] and 2 * times[-1] < first + last:
+                warnings.warn(
+                    f"{columns[name].path}: {name} ends at {times[-1]:.3g} s, and is held at "
+                    f"{values[-1]:.3g} until {last:.3g} s; if it did not stay so, pass window=",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
         streams = [name for name in controls if name not in commands]
         for name in streams if gaps else (name for name in columns if name not in commands):
             self._check_gaps(name)

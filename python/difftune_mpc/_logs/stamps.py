@@ -16,6 +16,11 @@ _APART = 0.25
 _PACE = 0.02
 
 
+def _span(times: Array) -> float:
+    """From the first half to the second, by medians, which a few stray stamps don't move."""
+    return float(np.median(times[len(times) // 2 :]) - np.median(times[: len(times) // 2]))
+
+
 def reconciled(ticks: Mapping[str, tuple[Ticks, Ticks]]) -> tuple[dict[str, Array], list[str]]:
     """Seconds for each topic's pair of received and stamped nanoseconds; and what was changed."""
     first = min((received.min() for received, _ in ticks.values() if len(received)), default=0)
@@ -28,8 +33,7 @@ def reconciled(ticks: Mapping[str, tuple[Ticks, Ticks]]) -> tuple[dict[str, Arra
     origin = ticks[leader][1][sets[leader]][0]
     stamped = {topic: (ticks[topic][1] - origin) / 1e9 for topic in sets}
     arrivals, stamps = received[leader][sets[leader]], stamped[leader][sets[leader]]
-    # By medians, which a stray stamp or a burst of late messages doesn't move.
-    spans = [np.median(t[len(t) // 2 :]) - np.median(t[: len(t) // 2]) for t in (arrivals, stamps)]
+    spans = [_span(arrivals), _span(stamps)]
     is_simulated = min(spans) > 0 and abs(spans[1] - spans[0]) > max(_PACE * spans[0], _APART / 5)
     pace = spans[1] / spans[0] if is_simulated else 1.0
     if len(sets) < len(ticks):
@@ -48,12 +52,17 @@ def reconciled(ticks: Mapping[str, tuple[Ticks, Ticks]]) -> tuple[dict[str, Arra
 
     found = {topic: as_leader(times) for topic, times in received.items()}
     for topic, is_set in sets.items():
-        offset = float(np.median((stamped[topic] - found[topic])[is_set]))
+        late, recorded = (stamped[topic] - found[topic])[is_set], found[topic]
         # Where a stamp is unset, its neighbours show how late the messages arrive.
-        late = (stamped[topic] - found[topic])[is_set]
-        guessed = found[topic] + np.interp(received[topic], received[topic][is_set], late)
+        guessed = recorded + np.interp(received[topic], received[topic][is_set], late)
         found[topic] = np.where(is_set, stamped[topic], guessed)
-        if abs(offset) > _APART:
+        if topic != leader and abs(2 * _span(late)) > _APART:
+            found[topic] = recorded
+            notes.append(
+                f"the stamps of {topic} drift by {2 * _span(late):+.3g} s against those of "
+                f"{leader}; the times at which it was recorded are used"
+            )
+        elif abs(offset := float(np.median(late))) > _APART:
             found[topic] -= offset
             notes.append(
                 f"the stamps of {topic} are {offset:+.3g} s off those of {leader}, by the "

@@ -106,6 +106,9 @@ def find_numbers(data: bytes, wanted: Sequence[Index]) -> tuple[int, list[str], 
             ]
             # Two numbers in a cell show that this is not the separator.
             is_split = not any(re.fullmatch(r"[\d.,eE+-]+([;|\s]+[\d.,eE+-]+)+", c) for c in cells)
+            # pandas numbers the columns that have no names.
+            if len(cells) > 2 and cells == [str(i) for i in range(len(cells))]:
+                continue
             is_data = len(places) == len(wanted) and chosen and not cells[0].startswith("#")
             if is_data and is_split and all(NUMBER.match(c) and "/" not in c for c in chosen):
                 if len(above) != len(cells) or any(map(NUMBER.fullmatch, above)):

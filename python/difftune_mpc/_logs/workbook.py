@@ -57,6 +57,14 @@ def read_workbook(path: Path, names: Sequence[str], how: Reading) -> dict[str, C
     """From the sheet that the names start with, as "sheet.column", or the one that has them all."""
     sheets = _sheets(path)
     named = [title for title in sheets if any(name.startswith(f"{title}.") for name in names)]
+    if (
+        len(
+            {max((t for t in named if n.startswith(f"{t}.")), key=len, default="") for n in names}
+            - {""}
+        )
+        > 1
+    ):
+        raise ValueError(f"the columns must be on one sheet, but are on {named}")
     tables, faults = {}, []
     for title in named or sheets:
         own = [n if isinstance(n, Index) else n.removeprefix(f"{title}.") for n in names]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -39,15 +40,15 @@ def signals_of(model: Model, measured: Any) -> Signals:
     return Signals(names, function, states, wraps_among(function, Wraps()).angles, known)
 
 
-def refined(model: Model) -> Model | None:
-    """With half the integrator's step, unless it has none to err by."""
+def refined(model: Model, period: float) -> Model | None:
+    """With half the integrator's step over a `period`, unless it has none to err by."""
     if model._continuous is None or model._continuous.integrator == "hold":
         return None
     made, (integrator, substeps, function) = object.__new__(type(model)), model._continuous
-    vars(made).update(vars(model), _compiled={}, _grid=None)
-    made._continuous = model._continuous._replace(substeps=2 * substeps)
-    sizes = model.nx, model.nu
-    made._step = discretise.integrate(integrator, function, model.dt, 2 * substeps, sizes)
+    steps = 2 * math.ceil(period / model.dt * substeps - 1e-9)
+    vars(made).update(vars(model), _compiled={}, _grid=None, _dt=period)
+    made._continuous = model._continuous._replace(substeps=steps)
+    made._step = discretise.integrate(integrator, function, period, steps, (model.nx, model.nu))
     return made
 
 

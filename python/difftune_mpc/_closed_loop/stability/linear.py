@@ -34,7 +34,9 @@ def balance(matrix: Array) -> Array:
 
     # An entry that should be zero must not set a scale.
     sizes = np.abs(matrix) + 1e-30
-    return np.asarray(matrix_balance(sizes, permute=False, separate=True)[1][0])
+    # SciPy casts the scales to integers as well, for a permutation that is not used.
+    with np.errstate(invalid="ignore"):
+        return np.asarray(matrix_balance(sizes, permute=False, separate=True)[1][0])
 
 
 def monodromy(steps: list[Array]) -> Array:

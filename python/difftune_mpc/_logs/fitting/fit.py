@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,9 +16,9 @@ from . import residuals
 from .likelihood import Likelihood, Point
 from .region import uncertainty
 from .result import Findings, Fit
-from .runs import Run, checked_runs, excerpt, sizes_of, suspects
+from .runs import Run, checked_runs, excerpt, sizes_of, suspects, without_repeats
 from .scoring import minimum, scored, with_starts, with_values_fixed
-from .search import CLOSE, Profile, first_states, guessed, searched
+from .search import CLOSE, Profile, first_states, searched
 from .unknowns import Unknowns
 
 # A fit to the free run replaces the filter's if the latter's free run is worse by this factor.
@@ -37,6 +38,31 @@ def _check_length(unknowns: Unknowns, runs: list[Run]) -> int:
             f"delay, and {count} unknowns need at least {needed}"
         )
     return delay
+
+
+def _trusted(
+    unknowns: Unknowns, runs: list[Run], turns: Array, delay: int
+) -> tuple[list[Run], Likelihood, list[Point]]:
+    """The runs with their suspect readings set aside; and the search on an excerpt of them.
+
+    The answer to a pulse is suspect too. It stays if a fit to all readings predicts about as well.
+    """
+
+    def tried(runs: list[Run]) -> tuple[list[Run], Likelihood, list[Point]]:
+        whole = Likelihood(unknowns, runs, sizes_of(runs), turns)
+        return runs, *searched(whole.but(runs=excerpt(runs, delay)))
+
+    def errors(likelihood: Likelihood, minima: list[Point]) -> Array:
+        return residuals.rms(likelihood, [t.innovations for t in likelihood.traces(minima[0])])
+
+    found = tried([run._replace(ignored=run.ignored | suspects(run.y)) for run in runs])
+    cleaner = residuals.without_wild(found[1], found[2][0])
+    if any((run.ignored & np.isfinite(run.y)).any() for run in cleaner.runs):
+        with contextlib.suppress(ValueError):
+            other = tried(runs)
+            if not np.any(errors(*other[1:]) > 1.2 * errors(*found[1:])):
+                return other
+    return found
 
 
 def _cleaned(likelihood: Likelihood, point: Point) -> tuple[Likelihood, Point]:
@@ -98,7 +124,9 @@ def _on_all(likelihood: Likelihood, point: Point, runs: list[Run]) -> tuple[Like
     """From an excerpt to the whole log."""
     whole = likelihood.but(runs=runs)
     opening = whole.opening()
-    return whole, replace(point, starts=with_starts(opening, first_states(opening, point)).starts)
+    return whole, replace(
+        point, starts=with_starts(opening, first_states(opening, point), 1.0).starts
+    )
 
 
 def fit(
@@ -120,11 +148,12 @@ def fit(
     unknowns = Unknowns(plant, model, signals, period)
     logged, turns = checked_runs(runs, model, signals)
     delay = _check_length(unknowns, logged)
-    logged = [run._replace(ignored=run.ignored | suspects(run.y)) for run in logged]
-    part = excerpt(logged, delay)
-
-    filtered, guess = guessed(Likelihood(unknowns, logged, sizes_of(logged), turns).but(runs=part))
-    minima = searched(filtered, guess)
+    logged, repeating = without_repeats(logged)
+    readings = np.concatenate([run.y for run in logged])
+    if not any(len(np.unique(y[np.isfinite(y)])) > 1 for y in readings.T):
+        raise ValueError("no signal ever changes, so the runs show nothing; is a sensor stuck?")
+    logged, filtered, minima = _trusted(unknowns, logged, turns, delay)
+    part = filtered.runs
     best = Profile(filtered, minimum(filtered, minima[0])).descended().best
     filtered, best = residuals.with_pushes(*_cleaned(filtered, best))
     if filtered.pushed:
@@ -157,4 +186,4 @@ def fit(
         brief = brief[0], replace(noisy, starts=brief[1].starts)
     spread = spread._replace(covariance=spread.covariance + doubt)
     found = Findings(likelihood, best, spread, rivals, others, twins, (filtered, noisy), brief)
-    return Fit(found, stretch)
+    return Fit(found, stretch, repeating)

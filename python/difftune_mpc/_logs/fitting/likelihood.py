@@ -170,15 +170,18 @@ class Likelihood:
         return np.asarray(self.moves_starts * gaps / np.where(self._reach > 0, self._reach, 1.0))
 
     def _sums(self, point: Point) -> Array:
-        return np.sum([sums for sums, _ in self._each_run(point, False)], axis=0)
+        return np.array([sums for sums, _ in self._each_run(point, False)])
+
+    def misfits(self, point: Point) -> Array:
+        """Each run's negative logarithm of the likelihood, but for a constant."""
+        return np.asarray(self._sums(point).sum(axis=1) + np.sum(self._earlier(point) ** 2, 1)) / 2
 
     def misfit(self, point: Point) -> float:
-        """The negative logarithm of the likelihood, but for a constant."""
-        return float(self._sums(point).sum() + np.sum(self._earlier(point) ** 2)) / 2
+        return float(self.misfits(point).sum())
 
     def rescaled(self, point: Point) -> Point:
         """With the common factor on all variances that suits the runs, and about that misfit."""
-        squares, logs = self._sums(point)
+        squares, logs = self._sums(point).sum(axis=0)
         factor = max(squares / self.readings, 1e-12)
         if not factor < 1e100:
             return replace(point, misfit=np.inf)

@@ -12,7 +12,7 @@ from ..._support import Array, Table, Tabular, in_given_order, new_figure
 from . import residuals
 from .likelihood import Likelihood, Point
 from .region import Region, Uncertainty, size_of
-from .runs import checked_runs, suspects
+from .runs import checked_runs, suspects, without_repeats
 from .scoring import with_starts
 from .search import first_states, is_coarse
 
@@ -95,7 +95,7 @@ class Fit(Tabular):
     has the plants that the runs can't rule out, with the noise and the pushes that they show.
     """
 
-    def __init__(self, found: Findings, stretch: int | None) -> None:
+    def __init__(self, found: Findings, stretch: int | None, repeating: list[int]) -> None:
         (likelihood, point), best = found.whole, found.best
         of, values = likelihood.unknowns, best.values[:-1]
         count, period = len(values), of.period
@@ -143,9 +143,9 @@ class Fit(Tabular):
         self.rmse = residuals.rms(likelihood, gaps)
         noise = np.maximum(point.variances[-len(self.rmse) :], _hidden_noise(*found.brief))
         self.noise = np.where(np.isnan(self.rmse), np.nan, np.sqrt(noise))
-        self._notes = self._notes_on(found)
+        self._notes = self._notes_on(found, repeating)
 
-    def _notes_on(self, found: Findings) -> list[str]:
+    def _notes_on(self, found: Findings, repeating: list[int]) -> list[str]:
         likelihood, best = self._likelihood, found.best
         of, values, names = likelihood.unknowns, best.values[:-1], likelihood.unknowns.signals.names
         misses = self.rmse > np.hypot(_POOR * likelihood.sizes.spread, 1.1 * self.noise)
@@ -165,6 +165,11 @@ class Fit(Tabular):
         notes = {
             "The fit is poor: a free run misses much of {}. The model lacks something, or "
             "disturbances moved the machine": [names[i] for i in np.flatnonzero(misses)],
+            "The model explains nothing of: {}": [
+                names[i]
+                for i in np.flatnonzero(~misses & (self.rmse > 0.9 * likelihood.sizes.spread))
+            ],
+            "Taken as missing where it repeats its last reading: {}": [names[i] for i in repeating],
             "The runs don't determine: {}": self.undetermined,
             "Other values fit as well, so the guess decided: {}": [
                 of.labels[i] for i in np.flatnonzero(found.twins)
@@ -181,7 +186,10 @@ class Fit(Tabular):
         """Each signal's error in a free run of other `runs`, whose first states are estimated."""
         of = self._likelihood.unknowns
         logged, turns = checked_runs(runs, of.source, of.signals)
-        logged = [run._replace(ignored=run.ignored | suspects(run.y)) for run in logged]
+        logged = [
+            run._replace(ignored=run.ignored | suspects(run.y))
+            for run in without_repeats(logged)[0]
+        ]
         turns = np.maximum(turns, self._likelihood.turns)
         likelihood = self._likelihood.but(of.source, runs=logged, turns=turns)
         point = with_starts(likelihood, first_states(likelihood, self._point))

@@ -19,7 +19,7 @@ _STRETCHES, _STEPS = 4, 750
 
 
 class Run(NamedTuple):
-    """`ignored` marks the readings that are set aside."""
+    """`ignored` marks the readings that are set aside, or missing."""
 
     y: Array
     u: Array
@@ -72,6 +72,24 @@ def checked_runs(runs: Any, model: Model, signals: Signals) -> tuple[list[Run], 
     return checked, turns
 
 
+def without_repeats(runs: list[Run]) -> tuple[list[Run], list[int]]:
+    """With NaN where a logger repeats a slow sensor's last reading; and those signals.
+
+    A sensor that rounds also repeats itself, but then moves on by a single step.
+    """
+    found, runs = list[int](), [Run(y.copy(), u, ignored.copy()) for y, u, ignored in runs]
+    for y, _, ignored in runs:
+        for i, column in enumerate(y.T):
+            steps = np.diff(column)
+            news = np.flatnonzero(np.abs(steps) > 0)
+            if len(news) < 20 or np.mean(steps[news[:-1] + 1] == 0) < 0.25:
+                continue
+            if np.median(np.abs(steps[news])) > 3 * _resolution(column[np.isfinite(column)]) > 0:
+                y[1:, i][steps == 0], ignored[1:, i][steps == 0] = np.nan, True
+                found.append(i)
+    return runs, sorted(set(found))
+
+
 def suspects(y: Array) -> Mask:
     """The readings that stand far from the median of their neighbours."""
     from scipy.ndimage import median_filter
@@ -80,8 +98,8 @@ def suspects(y: Array) -> Mask:
     for i, column in enumerate(y.T):
         if len(rows := np.flatnonzero(np.isfinite(column))) > 8:
             values = column[rows]
-            usual = max(np.quantile(np.abs(np.diff(values)), 0.9), _resolution(values))
-            found[rows, i] = np.abs(values - median_filter(values, 7, mode="mirror")) > 5 * usual
+            usual = max(np.quantile(np.abs(np.diff(values)), 0.7), _resolution(values))
+            found[rows, i] = np.abs(values - median_filter(values, 11, mode="mirror")) > 8 * usual
     return found
 
 

@@ -13,6 +13,7 @@ from .likelihood import Likelihood, Point, Slopes
 # The most that a step moves a value on its chart, and the factors by which it moves a variance.
 _RADIUS, _FALL, _RISE = 1.5, 1e-2, 1e6
 _ITERATIONS = 80
+_OFF = np.log(10)
 
 
 class Chart(NamedTuple):
@@ -37,13 +38,20 @@ class Held(NamedTuple):
     lower: Array
     upper: Array
     direction: Array | None = None
+    # A place on the chart that draws them weakly, so that what the runs leave open stays near it.
+    guess: Array | None = None
+
+    def pull(self, point: Point) -> Array:
+        """The distance from the guess, in the factors by which one may be off."""
+        place = self.chart.of(point.values[:-1])
+        return 0 * place if self.guess is None else (place - self.guess) / _OFF
 
 
 def freely(likelihood: Likelihood) -> Held:
     of = likelihood.unknowns
     spans = np.minimum(of.upper - of.lower, 1.0)
     knee = np.where(of.start != 0, np.abs(of.start) / 30, np.where(spans > 0, spans, 1.0) / 3)
-    return Held(Chart(knee), of.least, of.upper)
+    return Held(Chart(knee), of.least, of.upper, guess=Chart(knee).of(of.start))
 
 
 def eliminated(slopes: Slopes, shared: int, damping: float = 1e-11) -> tuple[Array, Array, Array]:
@@ -90,9 +98,12 @@ def _step(
         ]
     )
     matrix, gradient = matrix * units * units[:, None], gradient * units
+    if held.guess is not None:
+        gradient[: count - 1] += held.pull(point) / _OFF
+        matrix[: count - 1, : count - 1] += np.eye(count - 1) / _OFF**2
     effect = np.sqrt(np.einsum("rii->i", slopes.information)[:shared].clip(0)) * units
     # An unknown that matters little is damped too, so that it stays where it was guessed.
-    effect[:count] = np.where(effect[:count] > 0, np.hypot(effect[:count], 1e-3), 0.0)
+    effect[:count] = np.hypot(effect[:count], 1 / _OFF)
     step, free = np.zeros(shared), (effect > 1e-30) & (high - low > 1e-12)
     if free.any():
         scale = effect[free]
@@ -131,7 +142,8 @@ def scored(
             damping = 1e-12
             continue
         there = likelihood.slopes(moved)
-        if (gain := slopes.misfit - there.misfit) > 0:
+        nearer = np.sum(held.pull(point) ** 2 - held.pull(moved) ** 2) / 2
+        if (gain := slopes.misfit - there.misfit + nearer) > 0:
             point, slopes = moved, there
         if gain > 0.25 * promised:
             damping, radius = damping / 10, min(2 * radius, _RADIUS)
@@ -155,18 +167,18 @@ def with_values_fixed(likelihood: Likelihood, point: Point) -> Point:
     return minimum(likelihood, point, Held(freely(likelihood).chart, values, values), 0.1)
 
 
-def with_starts(likelihood: Likelihood, point: Point) -> Point:
+def with_starts(likelihood: Likelihood, point: Point, tolerance: float = 0.01) -> Point:
     """The starts that suit all else."""
     shared = len(point.values) + len(point.variances)
-    for _ in range(4):
-        if not np.isfinite((slopes := likelihood.slopes(point)).misfit):
-            break
+    misfits, shares = likelihood.misfits(point), np.ones(len(point.starts))
+    for _ in range(_ITERATIONS // 4 * bool(np.isfinite(misfits).all())):
+        slopes = likelihood.slopes(point)
         gradients = np.array([blocks[:, shared:].sum(axis=0) for blocks in slopes.gradients])
-        step = np.einsum("rij,rj->ri", eliminated(slopes, shared)[1], gradients)
+        step = shares[:, None] * np.einsum("rij,rj->ri", eliminated(slopes, shared)[1], gradients)
+        if not np.sum(step * gradients, axis=1).max() > tolerance:
+            break
         moved = replace(point, starts=point.starts - step * likelihood.units)
-        if not (gain := slopes.misfit - likelihood.misfit(moved)) > 0:
-            break
-        point = moved
-        if abs(gain - np.sum(step * gradients) / 2) < 0.1 * len(step):
-            break
+        is_better = (there := likelihood.misfits(moved)) < misfits
+        point = replace(point, starts=np.where(is_better[:, None], moved.starts, point.starts))
+        misfits, shares = np.fmin(there, misfits), np.where(is_better, 1.0, shares / 4)
     return point

@@ -39,7 +39,8 @@ def first_states(likelihood: Likelihood, point: Point) -> Point:
     is_whole = all(
         {s for s, y in zip(states, row, strict=True) if y == y} >= {*range(nx)} for row in firsts
     )
-    for fill in [0.0] if is_whole else [0.0, np.nanmean(firsts, axis=1)[:, None], 1.0]:
+    # The last two are for an angle, which may be anywhere.
+    for fill in [0.0] if is_whole else [0.0, np.nanmean(firsts, axis=1)[:, None], 1.0, 2.5, -2.0]:
         x = np.zeros((len(firsts), nx)) + fill
         for i, column in zip(states, firsts.T, strict=True):
             if i is not None:
@@ -55,9 +56,9 @@ def first_states(likelihood: Likelihood, point: Point) -> Point:
             for _ in range(6):
                 x = np.array([trace.estimates[0, :nx] for trace in opening.traces(each)])
                 each = replace(each, starts=np.hstack([x, controls]))
-        if np.isfinite(each.starts).all():
-            tried.append(replace(each, misfit=likelihood.rescaled(each).misfit))
-    return min(tried, key=_misfit, default=replace(each, misfit=np.inf))
+        tried.append((np.nan_to_num(each.starts, posinf=0, neginf=0), likelihood.misfits(each)))
+    starts, misfits = map(np.array, zip(*tried, strict=True))
+    return replace(point, starts=starts[misfits.argmin(axis=0), range(len(firsts))])
 
 
 def _scales(likelihood: Likelihood, point: Point) -> Array:
@@ -73,16 +74,19 @@ def _scales(likelihood: Likelihood, point: Point) -> Array:
     for i, unit in enumerate(np.eye(start.shape[1])[: likelihood.nx]):
         size = max(abs(start[0, i]), 1.0)
         moved = brief.traces(replace(point, starts=start + 1e-6 * size * unit))[0].free
-        effect = np.nan_to_num(np.abs(moved - free) / spread, posinf=0)[:, is_read].max() / 1e-6
+        with np.errstate(all="ignore"):
+            effects = np.nan_to_num(np.abs(moved - free) / spread / 1e-6, posinf=0)[:, is_read]
+        # A model that runs away at a poor guess would make any change look large.
+        effect = min(effects.max(), 100 * effects[: likelihood.nx + 1].max())
         is_measured = i in states and is_read[states.index(i)]
         scales.append(spread[states.index(i)] if is_measured else size / max(effect, 1e-3))
     return np.array(scales)
 
 
-def guessed(likelihood: Likelihood) -> tuple[Likelihood, Point]:
-    """The likelihood with its states' sizes, and the point that the user's guess makes."""
+def guessed(likelihood: Likelihood, values: Array) -> tuple[Likelihood, Point]:
+    """The likelihood with its states' sizes, and a point with these values of the unknowns."""
     of, sizes = likelihood.unknowns, likelihood.sizes
-    values = np.append(np.clip(of.start, of.least, of.upper), 10.0)
+    values = np.append(np.clip(values, of.least, of.upper), 10.0)
     point = Point(values, np.zeros(0), np.zeros(0), tuple(float(each[0]) for each in of.delays))
     for is_first in (True, False):
         process = likelihood.scales * np.min(
@@ -109,7 +113,7 @@ def _scanned(likelihood: Likelihood, point: Point) -> Point:
 
 def is_coarse(likelihood: Likelihood, point: Point) -> bool:
     """Whether the integrator's own error is a notable part of the predictions."""
-    if (finer := refined(likelihood.unknowns.source)) is None:
+    if (finer := refined(likelihood.unknowns.source, likelihood.unknowns.period)) is None:
         return False
     errors = [
         np.concatenate([trace.innovations for trace in each.traces(point)])
@@ -201,12 +205,12 @@ def _distinct(likelihood: Likelihood, points: list[Point]) -> list[Point]:
     return kept
 
 
-def searched(likelihood: Likelihood, guess: Point) -> list[Point]:
+def _minima(likelihood: Likelihood, guess: Point, *more: Point) -> list[Point]:
     """The minima that several starts lead to, with the one to trust first."""
     scanned = _scanned(likelihood, guess)
     with ThreadPoolExecutor(check.threads_for(None)) as pool:
         starts = [scanned, *pool.map(partial(_scanned, likelihood), _others(likelihood, scanned))]
-        starts += [guess] * (guess.delays != scanned.delays)
+        starts += [*more] + [guess] * (guess.delays != scanned.delays)
         found = list(
             pool.map(lambda p: minimum(likelihood, likelihood.rescaled(p), None, 0.1), starts)
         )
@@ -218,3 +222,15 @@ def searched(likelihood: Likelihood, guess: Point) -> list[Point]:
     if min(map(_misfit, sound), default=np.inf) <= least + CLOSE:
         found, least = sound, min(map(_misfit, sound))
     return sorted(found, key=lambda point: point.misfit > least + 2)
+
+
+def searched(likelihood: Likelihood) -> tuple[Likelihood, list[Point]]:
+    """The likelihood with its states' sizes, and its minima."""
+    likelihood, guess = guessed(likelihood, likelihood.unknowns.start)
+    minima = _minima(likelihood, guess)
+    # The size of an unmeasured state comes from the model, so a poor guess gets it wrong.
+    resized, best = guessed(likelihood, minima[0].values[:-1])
+    if np.abs(np.log10(resized.scales / likelihood.scales)).max() < 1:
+        return likelihood, minima
+    guess = first_states(resized, replace(best, values=guess.values))
+    return resized, _minima(resized, guess, replace(best, delays=minima[0].delays))

@@ -13,7 +13,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from ..._support import Array
 from ..space import Space
@@ -78,6 +77,8 @@ class Chart:
 
     def jacobian(self, z: Array) -> Any:
         """`∂θ/∂z`, as a sparse matrix."""
+        import scipy.sparse
+
         theta = self.theta(z)
         diagonal = np.where(self._log, theta, np.hypot(self._scale, theta))
         blocks, at = [], 0
