@@ -6,8 +6,8 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::root::{RESULTS, System};
-use super::{Graph, Id, Op, table};
+use super::graph::{RESULTS, System};
+use super::{Graph, Id, Op, Port, table};
 use crate::error::{Result, ensure};
 use crate::limits;
 use crate::linalg::all_finite;
@@ -51,6 +51,30 @@ pub(crate) enum Node {
 pub struct Function {
     pub(crate) nodes: Vec<Node>,
     pub(crate) outputs: Vec<usize>,
+}
+
+/// The system that `function` is the residual of.
+fn system(function: &Function, inputs: usize) -> Result<System> {
+    let n = function.outputs.len();
+    ensure!(
+        (1..=inputs.min(limits::DIMENSION)).contains(&n),
+        "an implicit step has {n} unknowns; the limit is {}",
+        limits::DIMENSION
+    );
+    let nested = function.nodes.iter().any(|node| matches!(node, Node::System(_)));
+    ensure!(!nested, "an implicit step must not hold another");
+    let mut graph = Graph::new();
+    let outputs = function.import(&mut graph, ("implicit step", n), |g, node, _| match *node {
+        Node::Unknown(i) if i < n => Some(g.input(0, i)),
+        Node::X(i) if i < inputs - n => Some(g.input(0, n + i)),
+        _ => None,
+    })?;
+    let unknowns = graph.inputs(0, 0..n);
+    let entries = graph.jacobian(&outputs, &unknowns)?;
+    let to = |offset| Port { array: 0, offset };
+    let residual: Vec<_> = outputs.iter().enumerate().map(|(i, &id)| (id, to(i))).collect();
+    let jacobian: Vec<_> = entries.iter().map(|&(i, j, id)| (id, to(i * n + j))).collect();
+    Ok(System { unknowns: n, graph, outputs: [residual, jacobian] })
 }
 
 impl Function {
@@ -180,7 +204,7 @@ impl Function {
                     Some(function) => {
                         let key = [positions[0], positions.len()];
                         if let Entry::Vacant(vacant) = systems.entry(key) {
-                            vacant.insert(System::new(function, operands.len() - 1)?.into());
+                            vacant.insert(system(function, operands.len() - 1)?.into());
                         }
                         Some(graph.root(&systems[&key], &operands[1..]))
                     }

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Op;
-use super::root::{RESULTS, Root, System};
 use super::table::{self, Tables};
 use crate::error::{Result, ensure};
 use crate::limits;
@@ -41,6 +40,34 @@ pub(super) enum Term {
     Input(u32, u32),
     /// Operands beyond the arity are zero.
     Op(Op, [Id; 3]),
+}
+
+/// The array in which a tape finds the results of its roots.
+pub const RESULTS: usize = 15;
+
+/// `F(w, a) = 0`, in a graph of its own that reads `[w; a]`.
+pub struct System {
+    pub unknowns: usize,
+    pub graph: Graph,
+    /// `F`, and `∂F/∂w` by rows.
+    pub outputs: [Vec<(Id, Port)>; 2],
+}
+
+impl System {
+    /// The root, and then the rows of the inverse of `∂F/∂w`.
+    pub fn results(&self) -> usize {
+        self.unknowns * (self.unknowns + 1)
+    }
+}
+
+/// One use of a system in a graph.
+#[derive(Clone)]
+pub struct Root {
+    pub system: Arc<System>,
+    /// The guess of `w`, then `a`.
+    pub inputs: Vec<Id>,
+    /// Where its results start in [`RESULTS`].
+    pub first: usize,
 }
 
 #[derive(Clone, Default)]

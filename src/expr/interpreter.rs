@@ -1,6 +1,6 @@
 //! Executes one instruction of a tape on `V` vectors.
 
-use super::tape::{Code, Instruction};
+use super::code::{Code, Instruction};
 use super::{Op, table, trig};
 use crate::linalg::{F4, Isa};
 

@@ -1,6 +1,6 @@
 //! A tape as plain data, for a compiler of another language.
 
-use super::tape::Code;
+use super::code::Code;
 use super::transfer::Transfer;
 use super::{Port, Tape};
 
@@ -28,7 +28,7 @@ impl Tape {
             each.collect()
         };
         let moved = |(slot, array, at)| (slot, array, offset(Port { array, offset: at }));
-        let code = self.code.iter().map(|i| {
+        let code = self.main.routine.code.iter().map(|i| {
             let name = match i.code {
                 Code::Other(op) => format!("{op:?}"),
                 code => format!("{code:?}"),
@@ -36,17 +36,19 @@ impl Tape {
             (name, i.target, i.operands[0], i.operands[1], i.operands[2])
         });
         Listing {
-            slots: self.slots,
-            constants: self.constants.clone(),
-            inputs: ports(&self.inputs).into_iter().map(moved).collect(),
-            outputs: ports(&self.outputs),
+            slots: self.main.routine.slots,
+            constants: self.main.routine.constants.clone(),
+            inputs: ports(&self.main.routine.inputs).into_iter().map(moved).collect(),
+            outputs: ports(&self.main.routine.outputs),
             fixed: self
+                .main
+                .routine
                 .fixed
                 .iter()
                 .map(|&(value, port)| (value, port.array, port.offset))
                 .collect(),
             code: code.collect(),
-            tables: self.tables.clone(),
+            tables: self.main.routine.tables.clone(),
         }
     }
 }

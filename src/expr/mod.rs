@@ -1,5 +1,6 @@
 //! Expressions: as traced and saved ([`Function`]), as differentiated ([`Graph`]), as run ([`Tape`]).
 
+mod code;
 mod derivative;
 mod evaluator;
 mod function;
@@ -10,6 +11,7 @@ mod lifting;
 mod listing;
 mod op;
 mod outer;
+mod pass;
 mod root;
 mod smoothing;
 mod table;
@@ -19,7 +21,7 @@ mod transfer;
 mod trig;
 
 pub(crate) use derivative::Seed;
-pub(crate) use evaluator::{Evaluator, Source};
+pub(crate) use evaluator::Evaluator;
 pub(crate) use function::Function;
 pub(crate) use function::Node;
 pub(crate) use graph::{Graph, Id, Port};
@@ -28,3 +30,4 @@ pub(crate) use listing::Listing;
 pub(crate) use op::Op;
 pub(crate) use tape::Tape;
 pub use trace::Expr;
+pub(crate) use transfer::Source;

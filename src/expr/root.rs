@@ -7,69 +7,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::evaluator::Source;
-use super::{Evaluator, Function, Graph, Id, Node, Port, Tape};
-use crate::error::{Result, ensure};
-use crate::limits;
+use super::graph::Root;
+use super::pass::{Compiled, Passes};
+use super::transfer::Source;
 use crate::linalg::{Lu, all_finite};
 
-/// The array in which a tape finds the results of its roots.
-pub const RESULTS: usize = 15;
 const ITERATIONS: usize = 100;
 /// The relative size of the last step. The error that it leaves is far smaller.
 const TOLERANCE: f64 = 1e-9;
 /// Steps that shrink at this rate need no fresh Jacobian.
 const FAST: f64 = 0.1;
-
-/// `F` and `∂F/∂w`, which read `[w; a]`.
-#[derive(Debug)]
-pub struct System {
-    pub unknowns: usize,
-    residual: Arc<Tape>,
-    jacobian: Arc<Tape>,
-}
-
-impl System {
-    pub fn new(function: &Function, inputs: usize) -> Result<Self> {
-        let n = function.outputs.len();
-        ensure!(
-            (1..=inputs.min(limits::DIMENSION)).contains(&n),
-            "an implicit step has {n} unknowns; the limit is {}",
-            limits::DIMENSION
-        );
-        let nested = function.nodes.iter().any(|node| matches!(node, Node::System(_)));
-        ensure!(!nested, "an implicit step must not hold another");
-        let mut graph = Graph::new();
-        let outputs =
-            function.import(&mut graph, ("implicit step", n), |g, node, _| match *node {
-                Node::Unknown(i) if i < n => Some(g.input(0, i)),
-                Node::X(i) if i < inputs - n => Some(g.input(0, n + i)),
-                _ => None,
-            })?;
-        let unknowns = graph.inputs(0, 0..n);
-        let entries = graph.jacobian(&outputs, &unknowns)?;
-        let to = |offset| Port { array: 0, offset };
-        let residual: Vec<_> = outputs.iter().enumerate().map(|(i, &id)| (id, to(i))).collect();
-        let jacobian: Vec<_> = entries.iter().map(|&(i, j, id)| (id, to(i * n + j))).collect();
-        let [residual, jacobian] = [residual, jacobian].map(|o| Tape::compile(&graph, &o).into());
-        Ok(Self { unknowns: n, residual, jacobian })
-    }
-
-    /// The root, and then the rows of `M`.
-    pub fn results(&self) -> usize {
-        self.unknowns * (self.unknowns + 1)
-    }
-}
-
-/// One use of a system in a graph.
-#[derive(Clone, Debug)]
-pub struct Root {
-    pub system: Arc<System>,
-    /// The guess of `w`, then `a`.
-    pub inputs: Vec<Id>,
-    /// Where its results start in [`RESULTS`].
-    pub first: usize,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Next {
@@ -100,7 +47,7 @@ struct Progress {
 pub struct Newton {
     root: Root,
     stages: Range<usize>,
-    evaluators: [Evaluator; 3],
+    evaluators: [Passes; 3],
     /// The inputs that the results are for, and those that are being worked on.
     solved: Vec<f64>,
     inputs: Vec<f64>,
@@ -164,9 +111,8 @@ impl Progress {
 }
 
 impl Newton {
-    pub fn new(root: &Root, inputs: &Arc<Tape>, stages: Range<usize>) -> Self {
-        let (system, n) = (&root.system, root.system.unknowns);
-        let tapes = [inputs, &system.residual, &system.jacobian];
+    pub fn new(root: &Root, code: &[Arc<Compiled>; 3], stages: Range<usize>) -> Self {
+        let n = root.system.unknowns;
         let rows = |width: usize| vec![0.0; stages.end * width];
         let (lu, step) = (Lu::new(n), vec![0.0; n]);
         let (correction, next) = (step.clone(), Next::Start);
@@ -181,7 +127,7 @@ impl Newton {
             done: false,
         };
         Self {
-            evaluators: tapes.map(|tape| Evaluator::new(tape, stages.clone())),
+            evaluators: code.each_ref().map(|code| Passes::new(code, stages.clone())),
             solved: vec![f64::NAN; stages.end * root.inputs.len()],
             inputs: rows(root.inputs.len()),
             residual: rows(n),

@@ -5,37 +5,11 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::graph::Term;
-use super::jit::Machine;
-use super::root::{RESULTS, Root};
+use super::code::{Code, Instruction, MINUS_ONE, Routine};
+use super::graph::{RESULTS, Root, System, Term};
+use super::pass::Compiled;
 use super::transfer::Transfer;
 use super::{Graph, Id, Op, Port};
-
-/// The slots of the constants that every tape has.
-pub(super) const ZERO: u32 = 0;
-pub(super) const ONE: u32 = 1;
-pub(super) const MINUS_ONE: u32 = 2;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Code {
-    Add,
-    Sub,
-    Mul,
-    /// `a b + c`
-    MulAdd,
-    /// `a b − c`
-    MulSub,
-    /// `c − a b`
-    NegMulAdd,
-    Other(Op),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Instruction {
-    pub code: Code,
-    pub target: u32,
-    pub operands: [u32; 3],
-}
 
 fn transfers(mut ports: Vec<(u32, Port)>, spare: Option<u32>) -> Vec<Transfer> {
     ports.sort_by_key(|(_, port)| port.array);
@@ -62,20 +36,11 @@ fn fillings(graph: &Graph, outputs: &[(Id, Port)], padded: &[usize]) -> Vec<(Id,
     fillings
 }
 
-/// Straight-line code. Constants and outputs keep their slots; the others are reused.
-#[derive(Debug)]
+/// Code for part of a graph.
 pub struct Tape {
-    pub(super) slots: usize,
-    pub(super) constants: Vec<(u32, f64)>,
-    pub(super) inputs: Vec<Transfer>,
-    pub(super) code: Vec<Instruction>,
-    pub(super) outputs: Vec<Transfer>,
-    pub(super) machine: Option<Machine>,
-    /// Outputs that never change, and that the code does not write.
-    pub(super) fixed: Vec<(f64, Port)>,
-    pub(super) tables: Vec<f64>,
-    /// The roots to find first, in order, each with the tape for its inputs.
-    pub(super) roots: Vec<(Root, Arc<Tape>)>,
+    pub(super) main: Arc<Compiled>,
+    /// The roots to find first, in order, each with code for its inputs, residual and Jacobian.
+    pub(super) roots: Vec<(Root, [Arc<Compiled>; 3])>,
 }
 
 /// Moves the sine and the cosine of an angle next to each other, since they share their work.
@@ -147,7 +112,7 @@ fn by_traffic(code: &[Instruction], slots: u32) -> Vec<u32> {
 
 impl Tape {
     pub fn reads(&self, array: usize) -> bool {
-        self.inputs.iter().any(|group| group.array == array)
+        self.main.routine.inputs.iter().any(|group| group.array == array)
     }
 
     pub fn compile(graph: &Graph, outputs: &[(Id, Port)]) -> Self {
@@ -156,25 +121,25 @@ impl Tape {
 
     /// The rows of the `padded` arrays are whole vectors, and zero wherever there is no output.
     pub fn compile_padded(graph: &Graph, outputs: &[(Id, Port)], padded: &[usize]) -> Self {
-        let mut tape = Self::without_roots(graph, outputs, padded);
-        let extent = tape.results();
-        for root in graph.roots.iter().rev() {
-            if extent > root.first {
-                let to = |(offset, &id)| (id, Port { array: 0, offset });
-                let outputs: Vec<_> = root.inputs.iter().enumerate().map(to).collect();
-                let inputs = Self::without_roots(graph, &outputs, &[]);
-                tape.roots.insert(0, (root.clone(), inputs.into()));
-            }
+        let (main, mut roots) = (Self::without_roots(graph, outputs, padded), Vec::new());
+        let results = main.routine.inputs.iter().find(|group| group.array == RESULTS);
+        let (extent, mut systems) = (results.map_or(0, Transfer::extent), FxHashMap::default());
+        for root in graph.roots.iter().filter(|root| extent > root.first) {
+            let to = |(offset, &id)| (id, Port { array: 0, offset });
+            let outputs: Vec<_> = root.inputs.iter().enumerate().map(to).collect();
+            let System { graph: own, outputs: parts, .. } = &*root.system;
+            let compiled = || parts.each_ref().map(|part| Self::without_roots(own, part, &[]));
+            let [residual, jacobian] =
+                systems.entry(Arc::as_ptr(&root.system)).or_insert_with(compiled).clone();
+            roots.push((
+                root.clone(),
+                [Self::without_roots(graph, &outputs, &[]), residual, jacobian],
+            ));
         }
-        tape
+        Self { main, roots }
     }
 
-    /// One more than the last result of a root that the tape reads.
-    fn results(&self) -> usize {
-        self.inputs.iter().find(|group| group.array == RESULTS).map_or(0, Transfer::extent)
-    }
-
-    fn without_roots(graph: &Graph, outputs: &[(Id, Port)], padded: &[usize]) -> Self {
+    fn without_roots(graph: &Graph, outputs: &[(Id, Port)], padded: &[usize]) -> Arc<Compiled> {
         let mut written = fillings(graph, outputs, padded);
         let filled: FxHashSet<_> = written.iter().map(|&(_, port)| port).collect();
         let rest = outputs.iter().filter(|(_, port)| !filled.contains(port));
@@ -237,9 +202,8 @@ impl Tape {
         let (inputs, outputs) = (transfers(inputs, Some(slots)), transfers(outputs, None));
         let searches = code.iter().any(|i| matches!(i.code, Code::Other(op) if op.reads_table()));
         let tables = if searches { graph.tables.data.clone() } else { Vec::new() };
-        let (slots, machine, roots) = (slots as usize + 1, None, Vec::new());
-        let tape = Self { slots, constants, inputs, code, outputs, fixed, machine, tables, roots };
-        Self { machine: Machine::compile(&tape), ..tape }
+        let slots = slots as usize + 1;
+        Compiled::new(Routine { slots, constants, inputs, code, outputs, fixed, tables }).into()
     }
 }
 

@@ -5,6 +5,11 @@ use std::ops::Range;
 
 use crate::linalg::{F4, Isa};
 
+/// An array that a tape reads, and the distance between its stages.
+pub type Source<'a> = (&'a [f64], usize);
+/// An array that a tape writes, and the distance between its stages, which must not overlap.
+pub type Target<'a> = (&'a mut [f64], usize);
+
 /// Which stages stand in which lanes. They come in groups of four, and `V` groups share a set of slots.
 #[derive(Clone, Copy)]
 pub(super) struct Lanes<const V: usize> {

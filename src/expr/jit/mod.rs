@@ -14,10 +14,9 @@ mod registers;
 use memmap2::{Mmap, MmapMut};
 
 use super::Op;
-use super::evaluator::{Source, Target};
+use super::code::{Code, Instruction, Routine};
 use super::interpreter::execute;
-use super::tape::{Code, Instruction, Tape};
-use super::transfer::{Batches, Lanes};
+use super::transfer::{Batches, Lanes, Source, Target};
 use super::trig::sine_and_cosine;
 use crate::linalg::{F4, Isa};
 use encoder::Encoder;
@@ -95,7 +94,7 @@ fn synchronise(code: &[u8]) -> bool {
 
 impl Machine {
     /// `None` on other processors, and where the system forbids executable memory.
-    pub fn compile(tape: &Tape) -> Option<Self> {
+    pub fn compile(tape: &Routine) -> Option<Self> {
         if crate::linalg::isa_name() == "portable" || tape.outputs.is_empty() {
             return None;
         }
@@ -307,8 +306,11 @@ mod tests {
                 y.iter().map(|y| (!y.is_nan()).then_some(y.to_bits())).collect::<Vec<_>>()
             };
             let tape = || Tape::compile(&graph, &outputs);
-            assert_eq!(run(tape()), run(Tape { machine: None, ..tape() }));
-            widest = tape().machine.map_or(widest, |machine| widest.max(machine.width));
+            let mut interpreted = tape();
+            Arc::get_mut(&mut interpreted.main).unwrap().machine = None;
+            assert_eq!(run(tape()), run(interpreted));
+            widest =
+                tape().main.machine.as_ref().map_or(widest, |machine| widest.max(machine.width));
         }
         assert_eq!(widest == 2, crate::linalg::has_eight_lanes());
     }

@@ -4,7 +4,7 @@
 //! The code finds the slots in `rdi`, a [`Rows`] for each array in `rsi`, and the first lane's
 //! stage in `rdx`. It changes `rax`, `rcx`, `r8` and three vector registers.
 
-use crate::expr::tape::Tape;
+use crate::expr::code::Routine;
 use crate::expr::transfer::Transfer;
 
 /// The address of an array, and the bytes from stage to stage and from lane to lane.
@@ -153,7 +153,7 @@ impl Writer {
 
 impl Moves {
     /// With the code that goes before the tape's own, and after it. `None` if an offset overflowed.
-    pub fn compile(tape: &Tape) -> Option<(Self, [Vec<u8>; 2])> {
+    pub fn compile(tape: &Routine) -> Option<(Self, [Vec<u8>; 2])> {
         let mut writer = Writer::default();
         tape.inputs.iter().for_each(|input| writer.gather(input));
         let gather = std::mem::take(&mut writer.bytes);

@@ -4,7 +4,7 @@
 use super::Operand;
 use super::encoder::{self as asm, Encoder, Opcode, Predicate};
 use crate::expr::Op;
-use crate::expr::tape::{Code, Instruction, MINUS_ONE, ONE, Tape, ZERO};
+use crate::expr::code::{Code, Instruction, MINUS_ONE, ONE, Routine, ZERO};
 
 /// How much farther the next use of a value counts if giving up its register takes no store.
 const CLEAN: usize = 4;
@@ -38,7 +38,7 @@ pub struct Allocator {
 }
 
 impl Allocator {
-    pub fn new(tape: &Tape, encoder: Encoder) -> Self {
+    pub fn new(tape: &Routine, encoder: Encoder) -> Self {
         let mut next = vec![NEVER; tape.slots];
         let outputs = tape.outputs.iter().flat_map(|group| group.entries());
         outputs.for_each(|&(slot, _)| next[slot] = NEVER - 1);
