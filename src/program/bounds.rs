@@ -1,14 +1,13 @@
 //! The hard limits on the first control, into which a controller clips whatever it sends.
 
 use super::lagrangian::{Outputs, to};
-use super::source;
 use crate::expr::{Entries, Graph, Id, Op};
 use crate::qp::Layout;
 
 /// For each control in turn: the lower and upper limit that its rate allows, then its own. They are
 /// right at a `z` with the previous control and zeros.
 ///
-/// The model has `nx` states. `values` has each row that is hard and holds at stage 0, and
+/// The model has `nx` states. `values` has each row that is hard, affine and holds at stage 0, and
 /// `slopes` the derivatives of all.
 pub fn of(
     g: &mut Graph,
@@ -18,18 +17,10 @@ pub fn of(
 ) -> Outputs {
     let free = [f64::NEG_INFINITY, f64::INFINITY].map(|free| g.constant(free));
     let (mut bounds, mut slopes) = (free.repeat(2 * l.nu), slopes.clone());
-    let varies = g.depends(|port| port.array == source::Z);
-    let kinked = g.kinked(|port| port.array == source::Z);
     slopes.sort_unstable();
     for row in slopes.chunk_by(|a, b| a.0 == b.0) {
         let (r, column, slope) = row[row.len() - 1];
-        // A jump has no slope, so the slopes alone do not show it.
-        let is_affine =
-            |value: &Id| !kinked[value.index()] && row.iter().all(|entry| !varies[entry.2.index()]);
-        let (Some(value), Some(j)) = (values[r].filter(is_affine), column.checked_sub(l.px()))
-        else {
-            continue;
-        };
+        let (Some(value), Some(j)) = (values[r], column.checked_sub(l.px())) else { continue };
         let first = match row {
             [_] => 4 * j + 2,
             [(_, other, _), _] if *other == nx + j && *other < l.nx => 4 * j,

@@ -190,10 +190,12 @@ impl Program {
         })?;
 
         let mut matrices = [both[0].matrices(g, l)?, both[1].matrices(g, l)?];
-        let pattern = pattern::of(g, l, &matrices);
+        let affine = pattern::affine_rows(g, [&both[0].stage.rows, &both[1].stage.rows], &matrices);
+        let pattern = pattern::of(&affine, l, &matrices);
         let holds_first = |r: usize, row: &Row| {
             let from_start = row.stages.first().is_some_and(|span| span[0] == 0 && span[1] > 0);
-            (from_start && penalties.iter().all(|p| p.0 != r)).then(|| both[0].stage.rows[r])
+            (from_start && affine[r] && penalties.iter().all(|p| p.0 != r))
+                .then(|| both[0].stage.rows[r])
         };
         let hard: Vec<_> = problem.rows().enumerate().map(|(r, row)| holds_first(r, row)).collect();
         let bounds = bounds::of(g, (l, nx), &hard, &matrices[0].rows);

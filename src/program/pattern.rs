@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::lagrangian::Matrices;
 use super::{source, target};
-use crate::expr::Graph;
+use crate::expr::{Graph, Id};
 use crate::qp::{Layout, Pattern, RowKind};
 
 /// Skipping the zeros of `F` pays from so many states on, and up to this share of its work. Each
@@ -26,8 +26,21 @@ fn readers(l: Layout, matrices: &Matrices) -> Option<Vec<Vec<Range<usize>>>> {
     (l.nx >= LEAST_STATES && work as f64 <= MOST_WORK * read.len() as f64).then_some(readers)
 }
 
-/// From the `matrices` of a running stage and of the last.
-pub fn of(graph: &Graph, l: Layout, matrices: &[Matrices; 2]) -> Pattern {
+/// Whether each row is affine in the plan, from its `values` and `matrices` at a running stage and
+/// at the last. One that also reads a single variable is a plain bound.
+pub fn affine_rows(graph: &Graph, values: [&[Id]; 2], matrices: &[Matrices; 2]) -> Vec<bool> {
+    let varies = graph.depends(|port| port.array == source::Z);
+    // A jump has no slope, so the slopes alone do not show it.
+    let kinked = graph.kinked(|port| port.array == source::Z);
+    let is_smooth = |r: usize| values.iter().all(|rows| !kinked[rows[r].index()]);
+    let mut affine: Vec<_> = (0..values[0].len()).map(is_smooth).collect();
+    for &(r, _, slope) in matrices.iter().flat_map(|m| &m.rows) {
+        affine[r] &= !varies[slope.index()];
+    }
+    affine
+}
+
+pub fn of(affine: &[bool], l: Layout, matrices: &[Matrices; 2]) -> Pattern {
     let derivatives = matrices.iter().flat_map(|m| &m.rows);
     let mut entries: Vec<_> = derivatives.clone().map(|d| (d.0, d.1)).collect();
     entries.sort_unstable();
@@ -36,11 +49,10 @@ pub fn of(graph: &Graph, l: Layout, matrices: &[Matrices; 2]) -> Pattern {
     let spans: Vec<_> = (0..l.rows).map(span).collect();
     let kind = |n: usize| if n == 1 { RowKind::ControlBound } else { RowKind::Controls };
     let mut kinds: Vec<_> = spans.iter().map(|span| kind(span.len())).collect();
-    let varies = graph.depends(|port| port.array == source::Z);
-    let mut bounds: Vec<_> = spans.iter().map(|span| span.len() == 1).collect();
-    for &(r, column, id) in derivatives {
-        bounds[r] &= !varies[id.index()];
-        if column < l.px() || varies[id.index()] {
+    let bounds =
+        spans.iter().zip(affine).map(|(span, &affine)| affine && span.len() == 1).collect();
+    for &(r, column, _) in derivatives {
+        if column < l.px() || !affine[r] {
             kinds[r] = RowKind::General;
         }
     }
