@@ -69,6 +69,7 @@ class Answer(NamedTuple):
     solved: bool
     seconds: float
     variables: Any
+    cost: float
 
 
 class Ipopt:
@@ -132,4 +133,4 @@ class Ipopt:
         data, began = np.concatenate([x0, last, np.ravel(rows)]), time.perf_counter()
         found = self._solver(x0=held if start is None else start, p=data, lbg=self._lower, ubg=0)
         seconds, stats = time.perf_counter() - began, self._solver.stats()
-        return Answer(stats["success"], seconds, found["x"].full().ravel())
+        return Answer(stats["success"], seconds, found["x"].full().ravel(), float(found["f"]))

@@ -39,6 +39,8 @@ __all__ = [
 ]
 
 __version__: str
+SOLVER_CONSTANTS: list[tuple[str, float]]
+HESSIANS: list[tuple[float, float]]
 LIMITS: dict[str, int]
 
 @final
@@ -70,6 +72,7 @@ class DiffMPC:
         parameters: Mapping[str, ArrayLike] | None = None,
         check: bool = True,
         y_ref: ArrayLike | None = None,
+        verbose: bool = False,
     ) -> Solution:
         """Plan from `x0`. A reference is one point or a row for each stage."""
     def solve_batch(
@@ -184,6 +187,7 @@ class Runner:
         y_ref: ArrayLike | None = None,
     ) -> Array:
         """The control for the state `x`, or an estimator's signals. It keeps the hard bounds."""
+    def _controls(self) -> list[float]: ...
     def reset(self, u_prev: ArrayLike | None = None, *, x0: ArrayLike | None = None) -> None:
         """Forget all steps. An estimator starts at `x0`, or else from the first reading."""
     @property

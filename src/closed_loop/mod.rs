@@ -321,7 +321,7 @@ impl<'a> ClosedLoop<'a> {
                 record.advice = self.controller.advice(&status, &ws.iterate, ws.culprit);
                 return status.into_result(Some(k));
             }
-            record.iterations += ws.iterations;
+            record.iterations += ws.effort.iterations;
             if !same_states(&states, &ws.iterate.states) {
                 states.copy_from_slice(&ws.iterate.states);
                 for (r, active) in active.iter_mut().enumerate() {

@@ -66,7 +66,7 @@ impl Controller {
         culprit: Option<Culprit>,
     ) -> Option<String> {
         let program = self.program();
-        self.unstable_step(plan).or_else(|| {
+        let cause = self.unstable_step(plan).or_else(|| {
             let Status::NotFinite { .. } = status else { return None };
             let implicit = program.problem.model.continuous.as_ref().map(|c| c.integrator);
             Some(match culprit.unwrap_or(Culprit::Derivative) {
@@ -79,6 +79,8 @@ impl Controller {
                 Culprit::Row(r) => format!("It is the constraint {}", program.row_name(r)),
                 Culprit::Derivative => "All values are finite, but a derivative is not".into(),
             })
-        })
+        });
+        let phase = format!("The solver gave up in its {} phase", plan.phase.name());
+        Some(cause.map_or(phase.clone(), |cause| format!("{cause}. {phase}")))
     }
 }

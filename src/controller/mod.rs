@@ -2,10 +2,12 @@
 
 mod advice;
 mod batch;
+mod escape;
 mod file;
 mod lead_in;
 mod pilot;
 mod pool;
+mod predictor;
 mod solution;
 
 use std::sync::Arc;
@@ -22,7 +24,7 @@ use crate::problem::{Parameter, Problem};
 use crate::program::Program;
 use crate::program::smooth::{Columns, Smooth};
 use crate::sensitivity::Sensitivity;
-use crate::sqp::{Guess, Limits, Start, Workspace};
+use crate::sqp::{Guess, Limits, Line, Start, Workspace};
 use lead_in::LeadIn;
 use pool::Pool;
 
@@ -185,7 +187,7 @@ impl Controller {
     /// Plans from `request.x0`. Only bad input is an error: how the solve ended is the solution's
     /// [`status`](Solution::status).
     pub fn solve(&self, request: &Request) -> Result<Solution> {
-        self.solve_from(request, None)
+        self.solve_from(request, None, None)
     }
 
     pub(crate) fn check_guess(&self, [x, u]: Guess) -> Result<()> {
@@ -194,7 +196,13 @@ impl Controller {
         u.map_or(Ok(()), |u| ensure_vector("the guess of u", u, l.horizon * l.nu))
     }
 
-    pub(crate) fn solve_from(&self, request: &Request, guess: Option<Guess>) -> Result<Solution> {
+    /// Any `lines` get one for each iteration, and one for the end.
+    pub(crate) fn solve_from(
+        &self,
+        request: &Request,
+        guess: Option<Guess>,
+        lines: Option<&mut Vec<Line>>,
+    ) -> Result<Solution> {
         guess.map_or(Ok(()), |guess| self.check_guess(guess))?;
         let (l, nx) = (self.program().layout, self.program().problem.model.nx());
         ensure_vector("x0", request.x0, nx)?;
@@ -226,8 +234,15 @@ impl Controller {
                 (None, Some(_)) => Start::Warm,
                 (None, None) => Start::Cold,
             };
-            let status = ws.solve(start, Limits::default());
-            Ok(Solution::new(self, ws, status, request.u_prev.is_some(), lead_in))
+            let mut traps = request.warm_start.map(|earlier| earlier.traps).unwrap_or_default();
+            ws.effort.lines = lines.is_some().then(Vec::new);
+            let status = traps.solve(ws, start, Limits::default());
+            let solution =
+                Solution::new(self, ws, (status, traps), request.u_prev.is_some(), lead_in);
+            if let Some((lines, kept)) = lines.zip(ws.effort.lines.take()) {
+                lines.extend(kept.into_iter().chain([ws.line(ws.iterate.phase, f64::NAN)]));
+            }
+            Ok(solution)
         })
     }
 }

@@ -1,11 +1,13 @@
 //! What a controller remembers from step to step of a loop, and what it does when a solve fails.
 
+use super::escape::Traps;
+use super::predictor::Predictor;
 use crate::error::{Result, Status};
 use crate::front::Front;
 use crate::linalg::{all_finite, flat};
 use crate::program::smooth::Duals;
 use crate::qp::Layout;
-use crate::sqp::{Guess, Iterate, Limits, Predictor, Start, Workspace};
+use crate::sqp::{Guess, Iterate, Limits, Start, Workspace};
 
 /// What the workspace holds from the last step.
 #[derive(Clone, Copy, PartialEq)]
@@ -23,6 +25,7 @@ pub struct Pilot {
     /// With limits, every step gives a safe control. Without, only one that is solved gives any.
     limits: Option<Limits>,
     predictor: Predictor,
+    traps: Traps,
     last: Last,
     /// The last good plan, and its age in stages.
     good: Iterate,
@@ -42,6 +45,7 @@ impl Pilot {
             front,
             limits,
             predictor: Predictor::new(l),
+            traps: Traps::default(),
             last: Last::Nothing,
             good: Iterate::zeros(l),
             age: None,
@@ -144,7 +148,8 @@ impl Pilot {
             ws.start_from(guess);
             start = Start::Guess;
         }
-        let (status, l) = (ws.solve(start, self.limits.unwrap_or_default()), ws.qp.layout);
+        let (status, l) =
+            (self.traps.solve(ws, start, self.limits.unwrap_or_default()), ws.qp.layout);
         self.last = match status {
             Status::Solved => Last::Solved,
             Status::MaxIterations if ws.iterate.point.is_finite() => Last::Unfinished,

@@ -2,6 +2,7 @@
 
 use ndarray::{Array2, ArrayView2, ShapeBuilder, s};
 
+use super::escape::Traps;
 use super::{Controller, Engine, LeadIn};
 use crate::error::{Error, Result, Status, ensure_vector};
 use crate::linalg::{flat, flat_mut};
@@ -15,6 +16,7 @@ use crate::sqp::{Iterate, Workspace};
 pub struct Solution {
     pub(crate) controller: Controller,
     pub(super) iterate: Iterate,
+    pub(super) traps: Traps,
     x_ref: Vec<f64>,
     u_ref: Vec<f64>,
     has_prev: bool,
@@ -49,7 +51,7 @@ impl Solution {
     pub(super) fn new(
         controller: &Controller,
         ws: &mut Workspace,
-        status: Status,
+        (status, traps): (Status, Traps),
         has_prev: bool,
         lead_in: Option<LeadIn>,
     ) -> Self {
@@ -59,12 +61,13 @@ impl Solution {
                 (if status == Status::Solved { not_finite } else { status }, f64::NAN)
             }
         };
-        let (iterate, iterations) = (ws.iterate.clone(), ws.iterations);
+        let (iterate, iterations) = (ws.iterate.clone(), ws.effort.iterations);
         let (x_ref, u_ref) = ws.stages.references();
         let (x_ref, u_ref) = (x_ref.to_vec(), u_ref.to_vec());
         Self {
             controller: controller.clone(),
             iterate,
+            traps,
             x_ref,
             u_ref,
             has_prev,

@@ -4,7 +4,6 @@ mod aligned;
 mod isa;
 #[allow(unsafe_code)]
 mod kernels;
-mod least_squares;
 mod lu;
 mod matrix;
 mod matvec;
@@ -13,9 +12,8 @@ pub mod symmetric;
 pub use aligned::Aligned;
 pub use isa::{F4, Isa, Kernel, dispatch, dispatch_widest, has_eight_lanes, isa_name, wide};
 #[cfg(test)]
-pub use isa::{Paired, Portable, on_every_path};
+pub use isa::{Paired, on_every_path};
 pub use kernels::{Onto, Strided, gemm, sparse_gemm, transpose, vecmat};
-pub use least_squares::least_squares;
 pub use lu::Lu;
 pub use matrix::{Matrix, Recursion, product, riccati};
 pub use matvec::matvecs;

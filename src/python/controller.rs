@@ -101,8 +101,9 @@ impl DiffMPC {
     ///
     /// A reference is one point or a row for each stage, and zero by default. `warm_start` is an
     /// earlier solution or a guess `(x, u)` of the plan. `parameters` gives values by name for this
-    /// solve. A failed solve raises `SolveError`, unless `check` is false.
-    #[pyo3(signature = (x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, parameters=None, check=true, y_ref=None))]
+    /// solve. A failed solve raises `SolveError`, unless `check` is false. `verbose` prints a line
+    /// for each iteration.
+    #[pyo3(signature = (x0, x_ref=None, u_ref=None, u_prev=None, warm_start=None, *, parameters=None, check=true, y_ref=None, verbose=false))]
     #[allow(clippy::too_many_arguments)]
     fn solve(
         &self,
@@ -114,6 +115,7 @@ impl DiffMPC {
         parameters: Option<&Object>,
         check: bool,
         y_ref: Option<&Object>,
+        verbose: bool,
     ) -> PyResult<Solution> {
         let (py, problem) = (x0.py(), &self.inner.program().problem);
         let (states, controls) = (&problem.model.state_names, &problem.model.control_names);
@@ -139,7 +141,13 @@ impl DiffMPC {
             warm_start: earlier.map(|solution| &solution.get().0),
         };
         let controller = changed.as_ref().unwrap_or(&self.inner);
-        let solution = Solution(released(py, || controller.solve_from(&request, guess))?);
+        let mut lines = verbose.then(Vec::new);
+        let solution =
+            Solution(released(py, || controller.solve_from(&request, guess, lines.as_mut()))?);
+        if let Some(lines) = lines {
+            let text = super::solution::table(&lines, solution.0.status());
+            py.import("builtins")?.call_method1("print", (text,))?;
+        }
         if check {
             solution._check(py)?;
         }

@@ -50,6 +50,13 @@ impl Runner {
 
 #[pymethods]
 impl Runner {
+    /// The last plan's controls in a row, for the stress test to judge.
+    fn _controls(&self) -> Vec<f64> {
+        let (l, z) =
+            (self.workspace.qp.layout, crate::linalg::flat(&self.workspace.iterate.point.z));
+        z.chunks(l.pz()).take(l.horizon).flat_map(|z| &z[l.px()..][..l.nu]).copied().collect()
+    }
+
     #[new]
     #[pyo3(signature = (mpc, max_iterations=None, time_limit=None, *, dt=None))]
     fn new(
@@ -134,7 +141,7 @@ impl Runner {
     #[getter]
     fn status(&self) -> Option<&'static str> {
         let most = self._limits.0.unwrap_or(self.mpc.get().inner.program().problem.max_iterations);
-        let early = self._limits.1.is_some() && self.workspace.iterations < most;
+        let early = self._limits.1.is_some() && self.workspace.effort.iterations < most;
         let name =
             |s: &Status| if *s == Status::MaxIterations && early { "time_limit" } else { s.name() };
         self.outcome.as_ref().map(name)

@@ -140,3 +140,15 @@ impl Solution {
         )
     }
 }
+
+/// What `verbose` prints. The last of the `lines` is where the solve ended.
+pub fn table(lines: &[crate::sqp::Line], status: &crate::Status) -> String {
+    let mut text = "iteration  phase               cost  infeasibility      step".to_string();
+    for (k, line) in lines.iter().enumerate() {
+        let step =
+            if k + 1 == lines.len() { status.name().into() } else { format!("{:.2e}", line.step) };
+        let (phase, cost, infeasibility) = (line.phase.name(), line.cost, line.infeasibility);
+        text += &format!("\n{k:>9}  {phase:<9}  {cost:>13.6e}  {infeasibility:>13.2e}  {step:>8}");
+    }
+    text
+}

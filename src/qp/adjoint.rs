@@ -37,12 +37,13 @@ impl Solver {
         self.kkt.factor(qp)
     }
 
-    /// Whether the cost curves downwards in some direction that the active rows leave free.
-    pub fn is_saddle(&mut self, qp: &mut Qp) -> bool {
-        self.set_shift(qp, TIE_BREAK);
-        let inertia = self.factor_active(qp);
-        self.set_shift(qp, 0.0);
-        inertia == Inertia::Indefinite
+    /// Whether the cost fails to curve upwards in some direction that the active rows leave free.
+    pub fn is_saddle(&mut self, qp: &Qp) -> bool {
+        // In `f64`, the weights of the active rows can drown a small curvature.
+        [false, true].into_iter().all(|extended| {
+            self.kkt.set_extended(extended);
+            self.factor_active(qp) != Inertia::Positive
+        })
     }
 
     /// Whether the weight of row `r` neither causes rounding nor lets the row leak.

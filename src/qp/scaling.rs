@@ -20,11 +20,13 @@ pub struct Scaling {
     magnitude: Vec<F4>,
     /// 1, or less for a variable so small that tolerances would otherwise swallow it.
     unit: Vec<f64>,
-    /// For each row, 1 or the size of its terms if that is less.
+    /// For each row, the size of its terms; and 1 or that, if it is less.
+    pub row_size: Vec<f64>,
     pub row_unit: Vec<f64>,
     /// For each entry of `G`, its largest magnitude over the stages.
     slopes: Vec<f64>,
-    own: Vec<f64>,
+    /// For each variable, the largest entry of the Hessian's diagonal.
+    pub own: Vec<f64>,
     previous: Vec<f64>,
     /// The largest `F_ij²` over the stages.
     coupling: Vec<f64>,
@@ -34,6 +36,7 @@ impl Scaling {
     pub fn new(l: Layout) -> Self {
         Self {
             unit: vec![1.0; l.pz()],
+            row_size: vec![1.0; l.rows],
             row_unit: vec![1.0; l.rows],
             slopes: Vec::new(),
             curvature: vec![0.0; l.pz()],
@@ -79,6 +82,22 @@ impl Scaling {
         self.slopes.clear();
         self.slopes
             .extend((0..count).map(|e| qp.g[e..].iter().step_by(count).copied().fold(0.0, larger)));
+        self.update_rows(qp, least);
+    }
+
+    /// Raises each curvature until moving its variable by its magnitude costs this `work`. A cost
+    /// that is linear has no other scale.
+    pub fn stiffen(&mut self, qp: &Qp, work: f64) {
+        let mut least = f64::INFINITY;
+        for j in qp.layout.columns() {
+            self.curvature[j] = self.curvature[j].max(work / flat(&self.magnitude)[j].powi(2));
+            least = least.min(self.curvature[j]);
+        }
+        self.update_rows(qp, least);
+    }
+
+    fn update_rows(&mut self, qp: &Qp, least: f64) {
+        let l = qp.layout;
         for r in 0..l.rows {
             let compliance = |t| qp.row(t, r).map(|(j, g)| g * g / self.curvature[j]).sum::<f64>();
             let largest = (0..l.stages()).map(compliance).fold(0.0, f64::max);
@@ -114,10 +133,10 @@ impl Scaling {
         for (&(r, column), slope) in qp.pattern.entries.iter().zip(&self.slopes) {
             self.row_unit[r] += slope * magnitude[column];
         }
-        self.row_unit
-            .iter_mut()
-            .filter(|unit| !(1e-100..1.0).contains(*unit))
-            .for_each(|unit| *unit = 1.0);
+        for (unit, size) in self.row_unit.iter_mut().zip(&mut self.row_size) {
+            *size = if *unit >= 1e-100 { *unit } else { 1.0 };
+            *unit = size.min(1.0);
+        }
         size
     }
 

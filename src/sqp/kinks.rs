@@ -4,8 +4,7 @@
 //! to [`NARROWEST`]. The twin gives the derivative too: its curvature holds the solution on the kink.
 
 use super::Workspace;
-use super::interior::NARROWEST;
-use crate::error::Status;
+use super::constants::NARROWEST;
 use crate::program::Stages;
 
 impl Workspace {
@@ -26,19 +25,5 @@ impl Workspace {
         }
         self.iterate.smoothed = smoothed;
         true
-    }
-
-    /// Solves on the twin, which must be in use, and returns to the program if no kink matters.
-    pub(super) fn solve_smoothed(&mut self) -> Status {
-        let status = self.solve_interior();
-        self.use_smoothed(false);
-        if status == Status::Solved && !self.solve_locally(false) {
-            self.use_smoothed(true);
-            // Newton's method makes the active rows exact, if it can.
-            if self.stand_at_iterate().is_ok() && !self.solve_locally(false) {
-                let _ = self.stand_at_iterate();
-            }
-        }
-        status
     }
 }

@@ -2,14 +2,12 @@
 //!
 //! Each equation has its own weight, a little above its multiplier, so units do not matter.
 
+use super::constants::{ARMIJO, HALVINGS};
 use super::{Iterate, Workspace};
 use crate::linalg::{axpy, dot, flat, flat_mut};
 use crate::qp::{Layout, Outcome, Point, Qp};
 
-const HALVINGS: usize = 16;
 const CORRECTIONS: usize = 2;
-/// The share of the predicted decrease that a step must achieve.
-const ARMIJO: f64 = 1e-4;
 
 pub struct Merit {
     /// The weights, in the places of the multipliers.
@@ -50,73 +48,69 @@ impl Merit {
             g.iter().zip(&qp.penalty).zip(&self.weight.nu).filter(|((_, p), _)| p[0].is_infinite());
         hard.map(|((g, _), w)| w * g.max(0.0)).sum::<f64>() + qp.soft_cost(g)
     }
-}
 
-impl Workspace {
-    fn merit(&self) -> f64 {
-        self.cost
-            + self.merit.defects(flat(&self.residual.lam))
-            + self.merit.rows(&self.qp, &self.residual.nu)
+    fn merit(&self, ws: &Workspace) -> f64 {
+        ws.cost + self.defects(flat(&ws.residual.lam)) + self.rows(&ws.qp, &ws.residual.nu)
     }
 
     /// After a whole step, tries others that also remove the violation which curvature has left.
     /// Returns whether one brings the merit down to `enough`.
-    fn correct(&mut self, enough: f64) -> bool {
-        self.merit.uncorrected.point.copy_from(&self.solver.step);
-        self.merit.uncorrected.states.copy_from_slice(&self.solver.states);
+    fn correct(&mut self, ws: &mut Workspace, enough: f64) -> bool {
+        self.uncorrected.point.copy_from(&ws.solver.step);
+        self.uncorrected.states.copy_from_slice(&ws.solver.states);
         for _ in 0..CORRECTIONS {
-            let Merit { base, origin, .. } = &mut self.merit;
-            axpy(flat_mut(&mut base.lam), 1.0, flat(&self.residual.lam));
-            axpy(&mut base.nu, 1.0, &self.residual.nu);
-            axpy(&mut base.nu, -1.0, &self.solver.left.nu);
-            if self.solver.solve_near(&self.qp, origin, base, true) != Outcome::Solved {
+            let Merit { base, origin, .. } = self;
+            axpy(flat_mut(&mut base.lam), 1.0, flat(&ws.residual.lam));
+            axpy(&mut base.nu, 1.0, &ws.residual.nu);
+            axpy(&mut base.nu, -1.0, &ws.solver.left.nu);
+            if ws.solver.solve_near(&ws.qp, origin, base, true) != Outcome::Solved {
                 break;
             }
-            self.iterate.point.copy_from(origin);
-            self.iterate.point.add(1.0, &self.solver.step);
-            if self.evaluate().is_err() {
+            ws.iterate.point.copy_from(origin);
+            ws.iterate.point.add(1.0, &ws.solver.step);
+            if ws.evaluate().is_err() {
                 break;
             }
-            if self.merit() <= enough {
+            if self.merit(ws) <= enough {
                 return true;
             }
         }
-        self.solver.step.copy_from(&self.merit.uncorrected.point);
-        self.solver.states.copy_from_slice(&self.merit.uncorrected.states);
+        ws.solver.step.copy_from(&self.uncorrected.point);
+        ws.solver.states.copy_from_slice(&self.uncorrected.states);
         false
     }
 
     /// Moves the iterate along the QP's step, by at most the share `alpha`, and returns how far:
-    /// 0 if no point is better.
-    pub(super) fn line_search(&mut self, mut alpha: f64) -> f64 {
-        let (point, step) = (&self.iterate.point, &self.solver.step);
-        self.merit.raise_weights(point, step);
-        let ([r, c, g], predicted_g) = (self.residual.parts(), &self.solver.left.nu);
+    /// 0 if no point is better. With `corrects`, a whole step that is refused is bent first.
+    pub fn line_search(&mut self, ws: &mut Workspace, mut alpha: f64, corrects: bool) -> f64 {
+        let (point, step) = (&ws.iterate.point, &ws.solver.step);
+        self.raise_weights(point, step);
+        let ([r, c, g], predicted_g) = (ws.residual.parts(), &ws.solver.left.nu);
         // The cost's slope, from the Lagrangian's.
         let slope = dot(r, flat(&step.z)) + dot(flat(&point.lam), c) + dot(&point.nu, g)
             - dot(&point.nu, predicted_g);
-        let start = self.merit();
-        let predicted = self.cost + slope + self.merit.rows(&self.qp, predicted_g) - start;
+        let start = self.merit(ws);
+        let predicted = ws.cost + slope + self.rows(&ws.qp, predicted_g) - start;
 
-        self.merit.origin.copy_from(point);
-        if self.warm {
-            self.merit.base.copy_from(&self.residual);
+        self.origin.copy_from(point);
+        if corrects {
+            self.base.copy_from(&ws.residual);
         }
         for _ in 0..HALVINGS {
-            self.iterate.point.add(alpha, &self.solver.step);
+            ws.iterate.point.add(alpha, &ws.solver.step);
             let enough = start + ARMIJO * alpha * predicted.min(0.0) + 1e-14 * start.abs();
-            let corrects = self.warm && alpha == 1.0;
-            if self.evaluate().is_ok()
-                && (self.merit() <= enough || corrects && self.correct(enough))
+            let corrects = corrects && alpha == 1.0;
+            if ws.evaluate().is_ok()
+                && (self.merit(ws) <= enough || corrects && self.correct(ws, enough))
             {
-                self.iterate.states.copy_from_slice(&self.solver.states);
+                ws.iterate.states.copy_from_slice(&ws.solver.states);
                 return alpha;
             }
-            self.iterate.point.copy_from(&self.merit.origin);
+            ws.iterate.point.copy_from(&self.origin);
             alpha *= 0.5;
         }
         // The residual was finite at this very point.
-        let _ = self.evaluate();
+        let _ = ws.evaluate();
         0.0
     }
 }

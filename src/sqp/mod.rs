@@ -1,30 +1,29 @@
 //! The nonlinear solve: sequential quadratic programming on the whole plan (multiple shooting).
 //!
-//! A solve has converged when the Newton step from a fresh linearisation is within the tolerance,
-//! relative to each variable's magnitude. That step is still taken, and its factorisation is the
-//! one that the gradient needs.
+//! [`policy`] says which phase runs when, [`exit`] when a plan is solved, and [`constants`] has
+//! their numbers. The [`Workspace`] holds what all phases share.
 
+pub mod constants;
 mod descent;
-mod escape;
+mod effort;
+mod exit;
 mod interior;
 mod kinks;
-mod local;
 mod merit;
-mod predictor;
+mod newton;
+mod policy;
 mod start;
-mod strategy;
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use crate::error::{Result, Status};
 use crate::linalg::{flat, max_abs};
 use crate::program::{Cost, Culprit, Program, Stages};
 use crate::qp::{self, Point, Qp, RowState};
 
-pub use predictor::Predictor;
+pub use effort::{Effort, Limits, Line, Phase};
+pub use policy::{Cold, Method};
 pub use start::Guess;
-pub use strategy::Limits;
 
 /// A primal-dual point with its active set.
 #[derive(Clone, Debug)]
@@ -33,19 +32,28 @@ pub struct Iterate {
     pub states: Vec<RowState>,
     /// Whether it solves the twin of the program, since it lies on a kink.
     pub smoothed: bool,
-    traps: escape::Traps,
+    /// Whether a Hessian was far from convex, in or since the last cold start.
+    pub rugged: bool,
+    /// The last phase that worked on it.
+    pub phase: Phase,
 }
 
 impl Iterate {
     pub fn zeros(l: qp::Layout) -> Self {
         let states = vec![RowState::Inactive; l.stages() * l.rows];
-        Self { point: Point::zeros(l), states, smoothed: false, traps: Default::default() }
+        Self {
+            point: Point::zeros(l),
+            states,
+            smoothed: false,
+            rugged: false,
+            phase: Phase::default(),
+        }
     }
 
     pub fn copy_from(&mut self, other: &Self) {
         self.point.copy_from(&other.point);
         self.states.copy_from_slice(&other.states);
-        (self.smoothed, self.traps) = (other.smoothed, other.traps);
+        (self.smoothed, self.rugged, self.phase) = (other.smoothed, other.rugged, other.phase);
     }
 }
 
@@ -67,38 +75,25 @@ pub struct Workspace {
     pub qp: Qp,
     pub solver: qp::Solver,
     pub iterate: Iterate,
-    /// The steps taken in the last solve, apart from the last one that confirmed it.
-    pub iterations: usize,
+    pub effort: Effort,
     /// Whether the QP holds the exact matrices at the iterate.
     pub linearised: bool,
     /// The residual and the cost at the iterate, as of [`Self::evaluate`].
     pub residual: Point,
     pub cost: f64,
-    tolerance: f64,
+    pub tolerance: f64,
     /// Whether the scaling must be taken anew from the next matrices.
     rescale: bool,
-    /// The iterations that a solve may take.
-    budget: usize,
-    deadline: Option<Instant>,
-    /// Whether the caller has set limits, so that no work goes into confirming or improving a plan.
-    hurried: bool,
-    /// Whether the present attempt continues an earlier solution.
-    warm: bool,
+    /// Whether the last solve made a cold start.
+    pub went_cold: bool,
     /// The Hessian that a descent begins with: not the exact one, once that has been of no use.
     first_hessian: usize,
     /// By how much the start of the last Newton iteration missed.
     first_step: f64,
-    /// The ratio of its second step to its first, when that last had old matrices.
-    first_rate: f64,
-    /// Likewise that of a later step to the one before, which can be far worse.
-    later_rate: f64,
     /// The part of the residual, and the row, that was last found not to be finite.
     pub culprit: Option<Culprit>,
-    saved: Iterate,
-    /// Where the present attempt began.
-    begun: Iterate,
-    merit: merit::Merit,
-    interior: interior::Interior,
+    /// They are lent out during a solve.
+    phases: Option<Box<policy::Phases>>,
     /// The program or its twin: the one that is not in use.
     twin: Option<Box<(Stages, Qp)>>,
 }
@@ -116,25 +111,17 @@ impl Workspace {
             qp,
             solver,
             iterate: Iterate::zeros(l),
-            iterations: 0,
+            effort: Effort::default(),
             linearised: false,
             residual: Point::zeros(l),
             cost: 0.0,
             tolerance,
             rescale: true,
-            budget: program.problem.max_iterations,
-            saved: Iterate::zeros(l),
-            begun: Iterate::zeros(l),
-            merit: merit::Merit::new(l),
-            interior: interior::Interior::new(l),
+            phases: Some(policy::Phases::new(l).into()),
             twin: None,
-            deadline: None,
-            hurried: false,
-            warm: false,
+            went_cold: false,
             first_hessian: 0,
             first_step: f64::INFINITY,
-            first_rate: 1.0,
-            later_rate: 0.0,
             culprit: None,
         }
     }
@@ -181,7 +168,7 @@ impl Workspace {
         self.stand_at_iterate()
     }
 
-    fn stand_at_iterate(&mut self) -> std::result::Result<(), Status> {
+    pub fn stand_at_iterate(&mut self) -> std::result::Result<(), Status> {
         self.use_smoothed(self.iterate.smoothed);
         self.forget();
         self.linearised = false;
@@ -193,7 +180,6 @@ impl Workspace {
     /// Makes the next results independent of what this workspace was used for before.
     fn forget(&mut self) {
         (self.rescale, self.first_hessian, self.first_step) = (true, 0, f64::INFINITY);
-        (self.first_rate, self.later_rate) = (1.0, 0.0);
         self.solver.forget();
         self.stages.forget();
     }
@@ -224,29 +210,33 @@ impl Workspace {
         self.iterate.states.copy_from_slice(&self.solver.states);
     }
 
-    /// Takes the last step of a solve. With the `exact` Hessian, the matrices stay good for the
-    /// gradient unless the multipliers, which that Hessian reads, still move.
-    fn finish(&mut self, exact: bool) {
-        self.take_step();
-        let (point, step) = (&self.iterate.point, &self.solver.step);
-        let settled = |step: &[f64], value: &[f64]| {
-            max_abs(step) <= 100.0 * self.tolerance * max_abs(value) + 1e-4 * self.tolerance
-        };
-        self.linearised = exact
-            && (self.stages.program.linear_quadratic
-                || settled(flat(&step.lam), flat(&point.lam)) && settled(&step.nu, &point.nu));
+    /// Solves the QP from any active set, with the solver that the user chose.
+    fn solve_qp(&mut self) -> qp::Outcome {
+        self.solver.states.copy_from_slice(&self.iterate.states);
+        let (qp, point) = (&self.qp, &self.iterate.point);
+        match self.stages.program.problem.qp_solver {
+            #[cfg(feature = "osqp")]
+            crate::problem::QpSolver::Osqp => {
+                self.solver.solve_with_osqp(qp, point, &self.residual)
+            }
+            _ => self.solver.solve(qp, point, &self.residual),
+        }
     }
 
-    fn out_of_iterations(&self) -> bool {
-        self.iterations >= self.budget
-            || (self.iterations > 0 && self.deadline.is_some_and(|end| Instant::now() >= end))
+    /// Counts an iteration that begins at the present residual.
+    fn count(&mut self, phase: Phase, step: f64) {
+        self.effort.iterations += 1;
+        if self.effort.lines.is_some() {
+            let line = self.line(phase, step);
+            self.effort.lines.iter_mut().for_each(|lines| lines.push(line));
+        }
     }
 
-    /// Whether the caller wants the solve to end. That uses up its iterations.
-    fn must_stop(&mut self) -> bool {
-        let stop = crate::interrupt::requested();
-        self.budget = if stop { 0 } else { self.budget };
-        stop
+    pub fn line(&self, phase: Phase, step: f64) -> Line {
+        let rows = self.residual.nu.iter().zip(&self.qp.penalty);
+        let hard = rows.filter(|(_, penalty)| penalty[0].is_infinite()).map(|(g, _)| *g);
+        let infeasibility = hard.fold(max_abs(flat(&self.residual.lam)), f64::max);
+        Line { phase, cost: self.cost + self.qp.soft_cost(&self.residual.nu), infeasibility, step }
     }
 
     fn infeasible(&self, row: usize) -> Status {

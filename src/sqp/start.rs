@@ -49,11 +49,10 @@ impl Workspace {
     /// controls. Unlike a simulation, that stays finite for an unstable model.
     pub(super) fn start_cold(&mut self, towards_reference: bool) {
         let l = self.qp.layout;
-        self.warm = false;
         self.use_smoothed(false);
         self.forget();
-        let Iterate { point, states, traps, .. } = &mut self.iterate;
-        *traps = Default::default();
+        let Iterate { point, states, rugged, .. } = &mut self.iterate;
+        (*rugged, self.went_cold) = (false, true);
         point.lam.fill(F4::ZERO);
         point.nu.fill(0.0);
         states.fill(RowState::Inactive);
@@ -76,6 +75,16 @@ impl Workspace {
         if !self.stages.program.linear_quadratic {
             self.move_into_bounds(0.0);
         }
+    }
+
+    /// Moves a cold start's controls off their bounds by this share, and simulates them.
+    pub(super) fn start_inside(&mut self, share: f64) {
+        let l = self.qp.layout;
+        for z in flat_mut(&mut self.iterate.point.z).chunks_mut(l.pz()).take(l.horizon) {
+            z[l.px()..][..l.nu].iter_mut().for_each(|u| *u += share);
+        }
+        self.move_into_bounds(share);
+        self.simulate();
     }
 
     /// Starts from a guess of the `T + 1` states and the `T` controls. Without the states, the

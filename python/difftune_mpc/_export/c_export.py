@@ -12,7 +12,7 @@ import numpy as np
 
 from .._closed_loop import Task
 from .._controller import description_of, values_of
-from .._core import DiffMPC
+from .._core import HESSIANS, SOLVER_CONSTANTS, DiffMPC
 from .._support import PathLike, as_path, check, not_overwritten, write_atomically
 from .c_functions import array, number
 from .c_problem import Problem, identifier
@@ -75,6 +75,22 @@ def _records(mpc: DiffMPC, records: Records | None, single: bool) -> str:
     )
 
 
+def _constants(solver: str) -> str:
+    """Those of the core's table that the C uses."""
+    used = [(name, v) for name, v in SOLVER_CONSTANTS if re.search(rf"\b{name}\b", solver)]
+    choices = ", ".join(f"{{REAL({share!r}), REAL({shift!r})}}" for share, shift in HESSIANS)
+    return (
+        "/* The solver's constants. */\n"
+        + "".join(
+            f"enum {{ {name} = {v:.0f} }};\n" if v % 1 == 0 else f"#define {name} REAL({v!r})\n"
+            for name, v in used
+        )
+        + "/* The share of the curvature of the dynamics and the rows, and the shift. */\n"
+        + f"static const real hessian_choices[][2] = {{\n    {choices}}};\n"
+        + f"enum {{ CHOICES = {len(HESSIANS)} }};\n"
+    )
+
+
 def export_c(
     mpc: DiffMPC,
     folder: PathLike,
@@ -118,7 +134,7 @@ def export_c(
     ]
     texts = [
         _source("solver.h").replace('#include "sizes.h"\n', problem.header()),
-        "\n".join([*parts, *map(_source, _SOLVER)]),
+        "\n".join([*parts, _constants(solver := "\n".join(map(_source, _SOLVER))), solver]),
         _source("self_test.c").replace(
             '#include "records.h"\n', "\n" + _records(mpc, records, single)
         ),

@@ -8,7 +8,11 @@ mod restart;
 mod rows;
 mod search;
 
-use super::Workspace;
+use super::constants::*;
+use super::exit::{self, Solved};
+use super::newton::Newton;
+use super::policy::Ending;
+use super::{Phase, Workspace};
 use crate::error::Status;
 use crate::linalg::flat;
 use crate::qp::{Layout, Point, RowState};
@@ -16,22 +20,10 @@ use progress::{Progress, Trouble};
 use rows::Row;
 use search::{FILTER_SIZE, Measure};
 
-/// `μ` relative to the cost's scale: the first, the first that may show the active set, the last.
-const FIRST_MU: f64 = 0.1;
-const TELLING_MU: f64 = 2e-4;
-const LAST_MU: f64 = 1e-11;
-/// How often the price of the hard rows rises a hundredfold before they count as infeasible.
-const RAISES: usize = 4;
-/// The iterations at one `μ` after which a row that yields has its price raised in any case.
-const PATIENCE: usize = 30;
-/// The width over which kinks are rounded off, at first and at last.
-const WIDEST: f64 = 0.1;
-pub const NARROWEST: f64 = 1e-7;
-
 enum Verdict {
     Open,
     /// Newton's method on the active set has converged.
-    Polished,
+    Polished(Solved),
     Ended(Status),
 }
 
@@ -83,171 +75,182 @@ impl Interior {
             uncorrected: Point::zeros(l),
         }
     }
-}
 
-impl Workspace {
     /// The cost's scale, or more where large multipliers make for large rounding errors.
-    fn damping(&self) -> f64 {
-        let l = self.qp.layout;
-        let multipliers = flat(&self.iterate.point.lam).iter().map(|v| v.abs()).sum::<f64>();
-        (multipliers / (100.0 * (l.stages() * l.nx) as f64)).max(self.interior.scale)
+    fn damping(&self, ws: &Workspace) -> f64 {
+        let l = ws.qp.layout;
+        let multipliers = flat(&ws.iterate.point.lam).iter().map(|v| v.abs()).sum::<f64>();
+        (multipliers / (100.0 * (l.stages() * l.nx) as f64)).max(self.scale)
     }
 
     /// Of the Lagrangian, over each variable's own size.
-    fn largest_slope(&self) -> f64 {
-        let sizes = self.solver.scaling.magnitude().iter().cycle();
-        flat(&self.residual.z).iter().zip(sizes).fold(0.0, |most, (r, s)| (r * s).abs().max(most))
+    fn largest_slope(&self, ws: &Workspace) -> f64 {
+        let sizes = ws.solver.scaling.magnitude().iter().cycle();
+        flat(&ws.residual.z).iter().zip(sizes).fold(0.0, |most, (r, s)| (r * s).abs().max(most))
     }
 
     /// How far the iterate is from the barrier's minimum, relative to the cost's scale.
-    fn barrier_error(&self) -> f64 {
-        let (ip, l, [_, c, g]) = (&self.interior, self.qp.layout, self.residual.parts());
-        let damping = self.damping();
-        let defects = c.chunks(l.px()).flat_map(|c| c.iter().zip(&ip.weights).map(|(c, w)| c * w));
-        let rows = ip.rows.iter().flat_map(|row| {
-            [row.residual(g[row.at]) / ip.units[row.at % l.rows], row.off_centre(ip.mu) / damping]
+    fn barrier_error(&self, ws: &Workspace) -> f64 {
+        let (l, [_, c, g]) = (ws.qp.layout, ws.residual.parts());
+        let damping = self.damping(ws);
+        let defects =
+            c.chunks(l.px()).flat_map(|c| c.iter().zip(&self.weights).map(|(c, w)| c * w));
+        let rows = self.rows.iter().flat_map(|row| {
+            [
+                row.residual(g[row.at]) / self.units[row.at % l.rows],
+                row.off_centre(self.mu) / damping,
+            ]
         });
-        defects.chain(rows).fold(self.largest_slope() / damping, |most, v| v.abs().max(most))
+        defects.chain(rows).fold(self.largest_slope(ws) / damping, |most, v| v.abs().max(most))
     }
 
     /// Solves from the iterate's plan. After a failure the iterate is the last one.
-    pub(super) fn solve_interior(&mut self) -> Status {
-        self.stages.set_smoothing(WIDEST);
-        if let Err(status) = self.enter_barrier() {
-            return status;
-        }
+    pub fn run(&mut self, ws: &mut Workspace, newton: &mut Newton) -> Ending {
+        let phase = if ws.iterate.smoothed { Phase::Smoothed } else { Phase::Interior };
+        ws.iterate.phase = phase;
+        ws.stages.set_smoothing(WIDEST);
+        self.enter_barrier(ws)?;
         let mut progress = Progress::default();
         let status = loop {
-            match self.review_barrier(&mut progress) {
-                Verdict::Polished => return Status::Solved,
+            match self.review_barrier(ws, newton, &mut progress) {
+                Verdict::Polished(solved) => return Ok(solved),
                 Verdict::Ended(status) => break status,
                 Verdict::Open => {}
             }
-            if self.out_of_iterations() || self.must_stop() {
+            if ws.effort.is_spent() || ws.effort.is_interrupted() {
                 break Status::MaxIterations;
             }
-            self.iterations += 1;
-            if let Err(status) = self.barrier_step(&mut progress) {
+            ws.count(phase, 0.0);
+            if let Err(status) = self.barrier_step(ws, &mut progress) {
                 break status;
             }
         };
-        self.guess_active_set();
-        let _ = self.stand_at_iterate();
-        status
+        self.guess_active_set(ws);
+        // Where Newton's method can't converge, the interior point may still pass.
+        let is_over = ws.stand_at_iterate().is_err() || status == Status::MaxIterations;
+        if is_over { None } else { exit::at_iterate(ws) }.ok_or(status)
     }
 
     /// Goes on to the next barrier problem, if this one is solved.
-    fn review_barrier(&mut self, progress: &mut Progress) -> Verdict {
-        let (level, smoothed) = (self.interior.mu / self.interior.scale, self.iterate.smoothed);
+    fn review_barrier(
+        &mut self,
+        ws: &mut Workspace,
+        newton: &mut Newton,
+        progress: &mut Progress,
+    ) -> Verdict {
+        let (level, smoothed) = (self.mu / self.scale, ws.iterate.smoothed);
         let last = level <= 1.01 * LAST_MU;
-        let enough = if last { self.tolerance } else { 10.0 * level };
-        let centred = progress.settled || self.barrier_error() <= enough;
-        let yielding = self.interior.rows.iter().any(Row::yields);
+        let enough = if last { ws.tolerance } else { 10.0 * level };
+        let centred = progress.settled || self.barrier_error(ws) <= enough;
+        let yielding = self.rows.iter().any(Row::yields);
         if yielding && progress.raises < RAISES && (centred || progress.steps >= PATIENCE) {
             self.raise_prices();
             progress.raises += 1;
         } else if !centred {
             return Verdict::Open;
-        } else if level <= TELLING_MU && !smoothed && !yielding && self.polish() {
-            return Verdict::Polished;
-        } else if last || (yielding && level <= 1e-6) {
-            let near = smoothed || self.barrier_error() <= 100.0 * self.tolerance;
-            let status = if near { Status::Solved } else { Status::Stalled };
-            return Verdict::Ended(self.worst_row().map_or(status, |i| self.infeasible(i)));
+        } else if level <= TELLING_MU
+            && !smoothed
+            && !yielding
+            && let Some(solved) = self.polish(ws, newton)
+        {
+            return Verdict::Polished(solved);
+        } else if last || (yielding && level <= LATE_MU) {
+            return Verdict::Ended(
+                self.worst_row(ws).map_or(Status::Stalled, |i| ws.infeasible(i)),
+            );
         } else {
             let faster = if smoothed { 0.1 } else { level.sqrt().min(0.2) };
-            self.lower_barrier(faster * level);
+            self.lower_barrier(ws, faster * level);
         }
         progress.begin_problem();
         Verdict::Open
     }
 
-    fn barrier_step(&mut self, progress: &mut Progress) -> Result<(), Status> {
-        if !self.factor_barrier() {
-            let stage = self.qp.first_not_finite();
+    fn barrier_step(&mut self, ws: &mut Workspace, progress: &mut Progress) -> Result<(), Status> {
+        if !self.factor_barrier(ws) {
+            let stage = ws.qp.first_not_finite();
             return Err(stage.map_or(Status::Stalled, |stage| Status::NotFinite { stage }));
         }
         // Among kinks, a filter takes too many steps that lead nowhere.
-        let price = self.interior.price.filter(|_| progress.steps > 0);
-        self.interior.price = self.iterate.smoothed.then(|| price.unwrap_or(self.interior.scale));
-        let alpha = self.filter_step();
-        let (measure, ip) = (self.measure(), &mut self.interior);
-        self.iterate.traps.rugged |= ip.shift > ip.least_shift;
-        ip.least_shift = if ip.least_shift > 1e-6 { 0.2 * ip.least_shift } else { 0.0 };
-        let size = ip.size * (1.0 + ip.shift) / self.tolerance;
-        match progress.note(measure, [alpha, ip.longest], size) {
-            Trouble::Cramped if ip.mu < 1e3 * FIRST_MU * ip.scale => {
-                ip.mu *= 10.0;
-                ip.filter.clear();
+        let price = self.price.filter(|_| progress.steps > 0);
+        self.price = ws.iterate.smoothed.then(|| price.unwrap_or(self.scale));
+        let alpha = self.filter_step(ws);
+        let measure = self.measure(ws);
+        ws.effort.took(alpha * self.size);
+        ws.iterate.rugged |= self.shift > self.least_shift;
+        self.least_shift = if self.least_shift > 1e-6 { 0.2 * self.least_shift } else { 0.0 };
+        let size = self.size * (1.0 + self.shift) / ws.tolerance;
+        match progress.note(measure, [alpha, self.longest], size) {
+            Trouble::Cramped if self.mu < 1e3 * FIRST_MU * self.scale => {
+                self.mu *= 10.0;
+                self.filter.clear();
             }
-            Trouble::Circling if self.stages.program.has_kinks && !self.iterate.smoothed => {
+            Trouble::Circling if ws.stages.program.has_kinks && !ws.iterate.smoothed => {
                 return Err(Status::Stalled);
             }
-            Trouble::Jammed => self.restore_feasibility(),
+            Trouble::Circling => progress.settled = alpha * self.size < SETTLED,
+            Trouble::Jammed => self.restore_feasibility(ws),
             Trouble::Hopeless => {
-                return Err(self.worst_row().map_or(Status::Stalled, |i| self.infeasible(i)));
+                return Err(self.worst_row(ws).map_or(Status::Stalled, |i| ws.infeasible(i)));
             }
             _ => {}
         }
         Ok(())
     }
 
-    fn lower_barrier(&mut self, level: f64) {
-        let ip = &mut self.interior;
+    fn lower_barrier(&mut self, ws: &mut Workspace, level: f64) {
         let width = |level: f64| (WIDEST * level / FIRST_MU).max(NARROWEST);
-        let (old, new) = (width(ip.mu / ip.scale), width(level));
-        ip.mu = level.max(LAST_MU) * ip.scale;
-        ip.filter.clear();
-        if self.iterate.smoothed && new < old {
-            self.narrow_kinks(old, new);
+        let (old, new) = (width(self.mu / self.scale), width(level));
+        self.mu = level.max(LAST_MU) * self.scale;
+        self.filter.clear();
+        if ws.iterate.smoothed && new < old {
+            self.narrow_kinks(ws, old, new);
         }
     }
 
     /// Narrows the rounding of the kinks. A step along the tangent of the solutions keeps those
     /// arguments within the new width that were within the old.
-    fn narrow_kinks(&mut self, old: f64, new: f64) {
+    fn narrow_kinks(&mut self, ws: &mut Workspace, old: f64, new: f64) {
         const PROBE: f64 = 1e-3;
-        let factored = self.factor_barrier();
-        self.stages.set_smoothing(old + PROBE * (new - old));
-        let probed = factored && self.evaluate().is_ok();
-        self.stages.set_smoothing(new);
+        let factored = self.factor_barrier(ws);
+        ws.stages.set_smoothing(old + PROBE * (new - old));
+        let probed = factored && ws.evaluate().is_ok();
+        ws.stages.set_smoothing(new);
         if probed {
-            let ip = &mut self.interior;
-            ip.rows
+            self.rows
                 .iter()
-                .for_each(|row| self.residual.nu[row.at] += row.now.slack - row.now.excess);
-            self.residual.add(-1.0, &ip.base);
-            ip.base.add(1.0 / PROBE, &self.residual);
-            let shares = self.direction();
-            if self.try_step(shares).is_some() {
+                .for_each(|row| ws.residual.nu[row.at] += row.now.slack - row.now.excess);
+            ws.residual.add(-1.0, &self.base);
+            self.base.add(1.0 / PROBE, &ws.residual);
+            let shares = self.direction(ws);
+            if self.try_step(ws, shares).is_some() {
                 return;
             }
         }
-        self.return_to_origin();
+        self.return_to_origin(ws);
     }
 
     fn raise_prices(&mut self) {
-        for row in self.interior.rows.iter_mut().filter(|row| row.hard) {
+        for row in self.rows.iter_mut().filter(|row| row.hard) {
             row.now.omega += 99.0 * row.price;
             row.price *= 100.0;
         }
-        self.interior.filter.clear();
+        self.filter.clear();
     }
 
     /// Of the hard rows that yield, the one whose violation costs most.
-    fn worst_row(&self) -> Option<usize> {
-        let (g, rows) = (&self.residual.nu, self.interior.rows.iter());
-        let violated =
-            rows.filter(|r| r.yields() && g[r.at] > self.solver.allowance(&self.qp, r.at));
+    fn worst_row(&self, ws: &Workspace) -> Option<usize> {
+        let (g, rows) = (&ws.residual.nu, self.rows.iter());
+        let violated = rows.filter(|r| r.yields() && g[r.at] > ws.solver.allowance(&ws.qp, r.at));
         violated.max_by(|a, b| (g[a.at] * a.price).total_cmp(&(g[b.at] * b.price))).map(|r| r.at)
     }
 
     /// Sets the rows' states, and gives them the multipliers that go with those.
-    fn guess_active_set(&mut self) {
-        let (ip, rows) = (&self.interior, self.qp.layout.rows);
-        let (states, nu) = (&mut self.iterate.states, &mut self.iterate.point.nu);
-        for row in &ip.rows {
-            let ratio = ip.scale / ip.units[row.at % rows].powi(2);
+    fn guess_active_set(&mut self, ws: &mut Workspace) {
+        let rows = ws.qp.layout.rows;
+        let (states, nu) = (&mut ws.iterate.states, &mut ws.iterate.point.nu);
+        for row in &self.rows {
+            let ratio = self.scale / self.units[row.at % rows].powi(2);
             let exceeded = !row.hard && row.now.excess * ratio > row.now.omega;
             (states[row.at], nu[row.at]) = match (row.now.nu > ratio * row.now.slack, exceeded) {
                 (false, _) => (RowState::Inactive, 0.0),
@@ -257,10 +260,10 @@ impl Workspace {
         }
         // The two sides of an equality push against each other, and only the difference counts.
         for i in 0..states.len() {
-            let (t, r) = self.qp.layout.place(i);
+            let (t, r) = ws.qp.layout.place(i);
             for j in i + 1..(t + 1) * rows {
                 let held = states[i] == RowState::Active && states[j] == RowState::Active;
-                if let Some(ratio) = held.then(|| self.qp.opposite(t, r, j % rows)).flatten() {
+                if let Some(ratio) = held.then(|| ws.qp.opposite(t, r, j % rows)).flatten() {
                     let net = nu[i] - ratio * nu[j];
                     (nu[i], nu[j]) = (net.max(0.0), (-net / ratio).max(0.0));
                     states[if net >= 0.0 { j } else { i }] = RowState::Inactive;
@@ -270,17 +273,18 @@ impl Workspace {
     }
 
     /// Tries to finish on the active set. If that fails, the iterate is as it was.
-    fn polish(&mut self) -> bool {
-        self.interior.origin.copy_from(&self.iterate.point);
-        self.guess_active_set();
-        self.rescale = true;
-        if self.solve_locally(false) {
-            return true;
+    fn polish(&mut self, ws: &mut Workspace, newton: &mut Newton) -> Option<Solved> {
+        self.origin.copy_from(&ws.iterate.point);
+        self.guess_active_set(ws);
+        ws.rescale = true;
+        let is_late = self.mu <= LATE_MU * self.scale;
+        if let Some(solved) = newton.run(ws).or_else(|| is_late.then(|| newton.settle(ws))?) {
+            return Some(solved);
         }
-        self.iterate.point.copy_from(&self.interior.origin);
-        self.release_rows();
+        ws.iterate.point.copy_from(&self.origin);
+        self.release_rows(ws);
         // The residual was finite at this very point.
-        let _ = self.evaluate();
-        false
+        let _ = ws.evaluate();
+        None
     }
 }

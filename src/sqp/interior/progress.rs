@@ -1,15 +1,7 @@
 //! Watches the steps of the interior-point method for the ways in which it gets stuck.
 
 use super::search::Measure;
-
-/// The steps in a row that the bounds cut short, before `μ` rises; and how often it may.
-const CRAMPED_STEPS: usize = 5;
-const WIDENINGS: usize = 5;
-/// The tiny steps in a row before a restoration, and how many of those a solve may take.
-const JAMMED_STEPS: usize = 8;
-const RESTORATIONS: usize = 12;
-/// The steps without a new record, of cost or of violation, that count as circling.
-const IDLE_STEPS: usize = 10;
+use crate::sqp::constants::*;
 
 pub enum Trouble {
     None,

@@ -2,8 +2,6 @@
  * most controls are at their limits, ever more rarely; and when the cost of a problem that is far
  * from convex has risen much. Such an attempt has iterations of its own. */
 
-enum { FIRST_WAIT = 4, SATURATED_ITERATIONS = 25, RUGGED_PERIOD = 16, RUGGED_ITERATIONS = 150 };
-
 static real total_cost(mpc_solver *s) {
     memset(&s->weights, 0, sizeof s->weights);
     return evaluate(s, 0, 0) ? merit(s) : INFINITY;
@@ -29,8 +27,8 @@ static void escape(mpc_solver *s) {
     s->least_cost = s->since_cold > 0 ? smaller(s->least_cost, s->cost) : s->cost;
     s->since_cold += s->since_cold < RUGGED_PERIOD;
     if (s->is_rugged && s->since_cold >= RUGGED_PERIOD && MPC_ITERATIONS >= RUGGED_ITERATIONS &&
-        s->cost > s->least_cost + REAL(0.3) * absolute(s->least_cost))
-        try_cold(s, RUGGED_ITERATIONS, REAL(0.01));
+        s->cost > s->least_cost + DECAY * absolute(s->least_cost))
+        try_cold(s, RUGGED_ITERATIONS, RUGGED_GAIN);
     if (4 * held <= 3 * T * NU) {
         if (++s->calm > s->saturated && s->calm > 16 * FIRST_WAIT) s->calm = s->saturated = 0;
         return;
@@ -38,5 +36,5 @@ static void escape(mpc_solver *s) {
     s->calm = 0;
     s->saturated++;
     if (s->saturated >= FIRST_WAIT && (s->saturated & (s->saturated - 1)) == 0)
-        try_cold(s, SATURATED_ITERATIONS, REAL(1e-3));
+        try_cold(s, COLD_STEPS, GAIN);
 }

@@ -1,10 +1,7 @@
 /* Sequential quadratic programming, with a line search on the cost plus weighted violations. */
 
-/* The share of the curvature of the dynamics and the rows, and the shift, in the order of trial. */
-static const real hessian_choices[][2] = {
-    {1, 0}, {REAL(0.7), 0},  {REAL(0.3), 0},  {0, 0},  {0, REAL(1e-4)},
-    {0, REAL(0.01)}, {0, 1}, {0, 100}, {0, 10000}};
-enum { GAUSS_NEWTON = 3, CHOICES = 9, HALVINGS = 16, RAISES = 3 };
+/* The hard rows' price rises so often before they count as infeasible. */
+enum { PRICE_RAISES = 3 };
 
 /* What the rows cost at the values of the residual, plus `alpha` times the step's change of them. */
 static real rows_merit(const mpc_solver *s, real alpha) {
@@ -60,7 +57,7 @@ static real line_search(mpc_solver *s, real alpha) {
     predicted = smaller(0, predicted + rows_merit(s, 1) - start);
     start += BY_PRECISION(2e-6, 1e-14) * absolute(start);
     EACH(halving, HALVINGS) {
-        const real enough = start + REAL(1e-4) * alpha * predicted;
+        const real enough = start + ARMIJO * alpha * predicted;
         if (evaluate(s, alpha, 0) && (merit(s) <= enough || corrected(s, alpha, enough))) return alpha;
         alpha /= 2;
     }
@@ -132,17 +129,17 @@ static mpc_status descend(mpc_solver *s, int most) {
         broken = breaks_hard_row(s);
         s->iterations++;
         /* Small steps that no longer shrink are rounding noise. */
-        converged = size <= MPC_TOLERANCE || (size >= REAL(0.8) * last && size <= 30 * MPC_TOLERANCE) ||
+        converged = size <= MPC_TOLERANCE || (size >= STUCK * last && size <= 30 * MPC_TOLERANCE) ||
                     (MPC_IS_QUADRATIC && s->iterations == most);
         /* A long step from a cold start overshoots, which matters if no other follows. */
         blind = !s->is_warm && most == 1 && size > 1 && meets_rows(s);
         if (size < trusted && choice <= (s->is_warm ? GAUSS_NEWTON : best)) trusted = REAL(0.9) * size;
-        else if (!converged && !MPC_IS_QUADRATIC) alpha = line_search(s, blind ? REAL(2.0 / 3) : 1);
-        s->is_rugged |= !s->is_warm && choice > best && alpha < REAL(0.3);
+        else if (!converged && !MPC_IS_QUADRATIC) alpha = line_search(s, blind ? BLIND : 1);
+        s->is_rugged |= !s->is_warm && choice > best && alpha < SHORT;
         take_step(s, alpha);
         if (converged || (alpha == 0 && first != best) || (alpha == 0 && !MPC_EXACT_HESSIAN)) {
             if (!broken) return converged || size <= 30 * MPC_TOLERANCE ? MPC_SOLVED : MPC_STALLED;
-            if (raises++ == RAISES) return MPC_INFEASIBLE;
+            if (raises++ == PRICE_RAISES) return MPC_INFEASIBLE;
             s->hard_price *= 100;
             /* One iteration is to solve a problem that is one QP, or to find that it has no solution. */
             s->iterations -= MPC_IS_QUADRATIC;
@@ -150,7 +147,7 @@ static mpc_status descend(mpc_solver *s, int most) {
             trusted = REAL(0.02);
         }
         /* After a short step the multipliers are poor, and with them the exact Hessian. */
-        first = alpha < REAL(0.1) ? GAUSS_NEWTON : best;
+        first = alpha < TINY ? GAUSS_NEWTON : best;
         last = size;
     }
     return MPC_MAX_ITERATIONS;

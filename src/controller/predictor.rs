@@ -2,25 +2,22 @@
 //!
 //! Shifting the last plan carries a transient along, but misses what changes with the plan's end.
 //! That miss keeps its shape from step to step. So while the active set stays the same, a
-//! polynomial through the last misses, stage by stage, is added to the shifted plan. A loop that
-//! oscillates defeats polynomials, but not a recurrence fitted to those misses. The rule is the one
-//! that would have done best last time, on a sample of the stages.
+//! polynomial through the last misses, stage by stage, is added to the shifted plan. Its order is
+//! the one that would have done best last time, on a sample of the stages.
 
-use super::Workspace;
 use crate::linalg::{
-    F4, Isa, Kernel, axpy, dispatch, flat, flat_mut, larger, least_squares, vecmat, vectors, wide,
-    zeros,
+    F4, Isa, Kernel, axpy, dispatch, flat, flat_mut, larger, vecmat, vectors, wide, zeros,
 };
 use crate::program::wraps::far_apart;
 use crate::qp::{Layout, Point, RowState, all_inactive, same_states};
+use crate::sqp::Workspace;
+use crate::sqp::constants::TRUSTED;
 
-/// The misses that are kept, and the least to which a recurrence is fitted.
+/// The misses that are kept.
 const KEPT: usize = 8;
-const ENOUGH: usize = 4;
 const SAMPLED_STAGES: usize = 4;
-/// Errors as shares of the tolerance: one that needs no higher order, and one that needs no fit.
+/// An error below this share of the tolerance needs no higher order.
 const AMPLE: f64 = 0.03;
-const SMALL: f64 = 0.3;
 
 pub struct Predictor {
     /// The last solution after its shift, if the next continues it.
@@ -35,9 +32,6 @@ pub struct Predictor {
     sample: Vec<[usize; 2]>,
     /// The sample's backward differences: of order 0 (the last miss), 1, 2, ….
     differences: Vec<F4>,
-    /// What the recurrence foresaw for the sample, if one was fitted last time.
-    foreseen: Vec<F4>,
-    fitted: bool,
     /// For each vector of the sample, one over its size.
     units: Vec<F4>,
     scratch: Vec<F4>,
@@ -57,8 +51,6 @@ impl Predictor {
             known: 0,
             states: vec![RowState::Inactive; l.stages() * l.rows],
             differences: zeros(KEPT * sample.len()),
-            foreseen: zeros(sample.len()),
-            fitted: false,
             units: zeros(sample.len()),
             scratch: zeros(KEPT * sample.len()),
             sample,
@@ -130,9 +122,9 @@ impl Predictor {
         most.0.into_iter().fold(0.0, larger)
     }
 
-    /// Takes in the newest miss, and returns the weight of each order of difference in the next.
+    /// Takes in the newest miss, and returns the terms of the polynomial for the next.
     #[inline(always)]
-    fn choose<I: Isa>(&mut self, isa: I, tolerance: f64) -> [f64; KEPT] {
+    fn choose<I: Isa>(&mut self, isa: I, tolerance: f64) -> usize {
         let (n, miss) = (self.sample.len(), &self.misses[self.newest * self.misses.len() / KEPT..]);
         std::mem::swap(&mut self.differences, &mut self.scratch);
         for (new, [at, _]) in self.differences.iter_mut().zip(&self.sample) {
@@ -154,48 +146,19 @@ impl Predictor {
             let own = self.size(isa, &self.differences[k * n..][..n]);
             (best, error) = if own < error { (k, own) } else { (best, error) };
         }
-        let known = self.known;
-        let terms = if best + 1 == known { known } else { best };
-        let polynomial = std::array::from_fn(|k| f64::from(k < terms));
-        let was_fitted =
-            std::mem::replace(&mut self.fitted, known >= ENOUGH && error > SMALL * tolerance);
-        if !self.fitted {
-            return polynomial;
-        }
-        for (foreseen, &new) in self.foreseen.iter_mut().zip(&self.differences) {
-            *foreseen = isa.sub(*foreseen, new);
-        }
-        let is_better = was_fitted && self.size(isa, &self.foreseen) < 0.5 * error;
-        let recurrence = self.fit(isa);
-        if is_better { recurrence } else { polynomial }
-    }
-
-    /// The weights with which the old differences, in `scratch`, best give the new miss.
-    #[inline(always)]
-    fn fit<I: Isa>(&mut self, isa: I) -> [f64; KEPT] {
-        let (n, count) = (self.sample.len(), self.known - 1);
-        // With weights of one, they miss by the highest new difference.
-        self.scratch[count * n..][..n].copy_from_slice(&self.differences[count * n..][..n]);
-        for k in 0..=count {
-            for (value, &unit) in self.scratch[k * n..].iter_mut().zip(&self.units) {
-                *value = isa.mul(*value, unit);
-            }
-        }
-        let mut weights: [f64; KEPT] = least_squares(isa, &mut self.scratch, [count, n]);
-        weights[..count].iter_mut().for_each(|weight| *weight += 1.0);
-        self.foreseen.fill(F4::ZERO);
-        vecmat(isa, &weights[..count], (&self.differences, n), &mut self.foreseen);
-        weights
+        // The highest order has not been tried, but all below it have gained.
+        let terms = if best + 1 == self.known { self.known } else { best };
+        if error > TRUSTED { 0 } else { terms }
     }
 }
 
-/// The weights of the misses, newest first, that give these of their differences.
-fn by_miss(weights: &[f64]) -> [f64; KEPT] {
-    let mut sum = [0.0; KEPT];
-    for weight in weights.iter().rev() {
-        sum = std::array::from_fn(|j| sum[j] - if j > 0 { sum[j - 1] } else { -weight });
-    }
-    sum
+/// The weights of the misses, newest first, in the polynomial through so many.
+fn polynomial(terms: usize) -> [f64; KEPT] {
+    let mut binomial = -1.0;
+    std::array::from_fn(|j| {
+        binomial *= -(terms.saturating_sub(j) as f64) / (j + 1) as f64;
+        binomial
+    })
 }
 
 /// Adds the foreseen miss to the shifted plan.
@@ -215,9 +178,8 @@ impl Kernel for Extrapolate<'_> {
         for (unit, [_, v]) in p.units.iter_mut().zip(&p.sample) {
             *unit = magnitudes[*v].map(f64::recip);
         }
-        let weights = p.choose(isa, ws.tolerance);
-        let terms = weights.iter().rposition(|&weight| weight != 0.0).map_or(0, |k| k + 1);
-        let weights = by_miss(&weights[..terms]);
+        let terms = p.choose(isa, ws.tolerance);
+        let weights = polynomial(terms);
         let (newer, older) = weights[..terms].split_at(terms.min(KEPT - p.newest));
         let (Point { z, lam, nu }, held) = (point, !all_inactive(&p.states));
         for (weights, first) in [(newer, p.newest), (older, 0)] {
