@@ -54,7 +54,7 @@ class Loop:
         )
         return dm.DiffMPC(model, self.T, cost, limits), sx, su
 
-    def run(self, spread: float, steps: int = STEPS) -> list[tuple[str, Any, Any, Any]]:
+    def run(self, spread: float, steps: int = STEPS) -> list[tuple[Any, ...]]:
         """Each step's status, reading, goal and planned controls."""
         mpc, sx, su = self.controller(spread)
         runner, x, found = dm.Runner(mpc), np.zeros(self.nx), []

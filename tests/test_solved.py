@@ -43,22 +43,36 @@ def test_the_least_time_of_a_crane(x0, guess, ipopts):
     assert solution.cost == pytest.approx(ipopts, abs=1e-5) and np.abs(x).max() < 1e-5
 
 
-def test_a_loop_on_rough_ground_has_the_plans_of_single_solves():
-    """A motor whose inductance falls steeply, so that far guesses meet a very stiff Hessian."""
+def test_a_reluctance_motor_has_ipopts_loop():
+    """With the data of acados's example, whose cost has many shallow minima."""
 
-    def currents(i, u):
-        inductance = np.array([0.12 / (1 + 0.02 * i[0] ** 2), 0.01 + 0.07 / (1 + i[1] ** 2)])
-        flux = np.array([0.85 * np.arctan(0.14 * i[0]), 0.01 * i[1] + 0.07 * np.arctan(i[1])])
-        return (u - 0.4 * i + 300 * np.array([flux[1], -flux[0]])) / inductance
+    def magnetics(i):
+        """The flux, and its derivative by the currents."""
+        own, cross = np.array([0.1416834085282644, 1]), np.array([8.413493151721978e-5, 1 / 72])
+        linear = np.array([-4.215858085639979e-3, 1.04488335702649e-2])
+        peak = np.array([0.8834738694115108, 6.649036351062812e-2]) * np.exp(-cross * i[::-1] ** 2)
+        bent = peak * np.arctan(own * i)
+        along, across = peak * own / (1 + (own * i) ** 2) + linear, -2 * cross * i[::-1] * bent
+        return bent + linear * i, np.array([[along[0], across[0]], [across[1], along[1]]])
 
-    model = dm.Model.continuous(currents, 2, 2, 8e-4, substeps=4)
-    limit = dm.Constraint(lambda x, u: u @ u - 335**2)
-    mpc = dm.DiffMPC(model, 2, dm.TrackingCost(1e-4, 4e-8), [limit])
-    goal, volts, plan = [-20, 20], [-100, -305], None
-    run = dm.rollout(mpc, dm.Task([0, 0], goal, 30, u_ref=volts))
-    for x, u in zip(run.x, run.u, strict=False):
-        plan = mpc.solve(x, goal, volts, warm_start=plan)
-        np.testing.assert_allclose(u, plan.u0, rtol=1e-5)
+    def induced(i):
+        return 0.4 * i + 300 * magnetics(i)[0][::-1] * np.array([-1, 1])
+
+    def miss(i):
+        return np.sum((magnetics(i)[0] - magnetics(goal)[0]) ** 2) / 2
+
+    goal, radius = np.array([-20.0, 20]), 580 / np.sqrt(3)
+    model = dm.Model.continuous(
+        lambda i, u: np.linalg.solve(magnetics(i)[1], u - induced(i)), 2, 2, 8e-4, substeps=4
+    )
+    weight = dm.Parameter("weight", 0.4)
+    cost = dm.Cost(
+        lambda i, u, _, rest: weight * miss(i) + 4e-8 * np.sum((u - rest) ** 2),
+        lambda i, _: 1e-3 * miss(i),
+    )
+    mpc = dm.DiffMPC(model, 2, cost, [dm.Constraint(lambda i, u: u @ u - 0.999 * radius**2)])
+    run = dm.rollout(mpc, dm.Task([0, 0], goal, 100, u_ref=induced(goal)))
+    assert run.loss == pytest.approx(1355.7437, rel=1e-5) and np.isfinite(run.gradient).all()
 
 
 def lines(capsys, mpc, x0):
@@ -82,3 +96,25 @@ def test_verbose_shows_each_iteration_and_a_budget_only_stops_them(capsys):
         assert short.status != "solved" and first[:-1] == rows[:most]
     with pytest.raises(dm.SolveError, match=f"gave up in its {rows[0][1]} phase"):
         controller(1).solve([3.1, 2])
+
+
+@pytest.mark.parametrize(("price", "factor"), [(1e6, 1), (1, 1e8)])
+def test_no_weight_elsewhere_lets_a_saddle_pass(price, factor):
+    """A disc stands squarely in the way, and a third state pays for a soft bound."""
+    model = dm.Model.discrete(lambda x, u: x + 0.5 * u, 3, 3, 1)
+    cost = dm.Cost(lambda x, u, *_: factor * ((x[0] - 2) ** 2 + x[1] ** 2 + u @ u))
+    limits = [
+        dm.Constraint(lambda x, u: 1 - x[0] ** 2 - x[1] ** 2),
+        dm.StateBounds(upper=[np.inf, np.inf, 0], soft=dm.Soft(linear=price)),
+        dm.ControlBounds(-1, 1),
+    ]
+    mpc = dm.DiffMPC(model, 12, cost, limits)
+    on_axis, beside = (mpc.solve([-2, y, 5]) for y in (0, 1e-6))
+    np.testing.assert_allclose(np.abs(on_axis.x), np.abs(beside.x), atol=1e-4)
+    assert np.abs(on_axis.x[:, 1]).max() > 0.9
+
+
+def test_a_minimum_without_curvature():
+    model = dm.Model.discrete(lambda x, u: x + u, 1, 1, 1)
+    solution = dm.DiffMPC(model, 3, dm.Cost(lambda x, u, *_: (u[0] - 1) ** 4)).solve([0])
+    np.testing.assert_allclose(solution.u, 1, atol=2e-3)

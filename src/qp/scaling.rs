@@ -82,22 +82,12 @@ impl Scaling {
         self.slopes.clear();
         self.slopes
             .extend((0..count).map(|e| qp.g[e..].iter().step_by(count).copied().fold(0.0, larger)));
-        self.update_rows(qp, least);
+        self.update_rows(qp);
     }
 
-    /// Raises each curvature until moving its variable by its magnitude costs this `work`. A cost
-    /// that is linear has no other scale.
-    pub fn stiffen(&mut self, qp: &Qp, work: f64) {
-        let mut least = f64::INFINITY;
-        for j in qp.layout.columns() {
-            self.curvature[j] = self.curvature[j].max(work / flat(&self.magnitude)[j].powi(2));
-            least = least.min(self.curvature[j]);
-        }
-        self.update_rows(qp, least);
-    }
-
-    fn update_rows(&mut self, qp: &Qp, least: f64) {
-        let l = qp.layout;
+    /// Takes the rows' stiffness from the curvatures.
+    pub fn update_rows(&mut self, qp: &Qp) {
+        let (l, least) = (qp.layout, self.curvature.iter().copied().fold(f64::INFINITY, f64::min));
         for r in 0..l.rows {
             let compliance = |t| qp.row(t, r).map(|(j, g)| g * g / self.curvature[j]).sum::<f64>();
             let largest = (0..l.stages()).map(compliance).fold(0.0, f64::max);

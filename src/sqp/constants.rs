@@ -13,6 +13,8 @@ constants! {
 
     /// Residuals, and steps that no longer shrink, may be this many tolerances: that is rounding.
     ROUNDING: f64 = 100.0;
+    /// But no more than this, or a loose tolerance would pass anything.
+    MOST_ROUNDING: f64 = 1e-6;
     /// Multipliers that move by less than this share can't have misled the Hessian.
     SETTLED: f64 = 0.01;
     /// Curvature above minus this share of a variable's own is flat. Along a valley, a slope that

@@ -77,7 +77,7 @@ impl Newton {
                 continue;
             }
             // Steps that are this small and no longer shrink are rounding noise.
-            let is_last = fresh && size <= ws.tolerance * if stuck { ROUNDING } else { 1.0 };
+            let is_last = fresh && size <= if stuck { exit::accuracy(ws) } else { ws.tolerance };
             if is_last && let Some(solved) = exit::after_step(ws, true) {
                 return Some(solved);
             }

@@ -168,7 +168,7 @@ impl Phases {
                     return Ok(solved);
                 }
             }
-            return exit::at_iterate(ws).ok_or(Status::Stalled);
+            return exit::at_iterate(ws, &self.interior.first_slopes).ok_or(Status::Stalled);
         }
         ws.use_smoothed(false);
         ending

@@ -33,6 +33,8 @@ pub struct Interior {
     /// For each row, the size of its slope; for each variable, one over its size.
     units: Vec<f64>,
     weights: Vec<f64>,
+    /// For each variable, the cost's largest slope at the start.
+    pub first_slopes: Vec<f64>,
     /// The size of the cost's changes.
     scale: f64,
     mu: f64,
@@ -60,6 +62,7 @@ impl Interior {
             rows: Vec::with_capacity(l.stages() * l.rows),
             units: vec![1.0; l.rows],
             weights: vec![0.0; l.pz()],
+            first_slopes: vec![0.0; l.pz()],
             scale: 1.0,
             mu: 0.0,
             shift: 0.0,
@@ -128,7 +131,7 @@ impl Interior {
         self.guess_active_set(ws);
         // Where Newton's method can't converge, the interior point may still pass.
         let is_over = ws.stand_at_iterate().is_err() || status == Status::MaxIterations;
-        if is_over { None } else { exit::at_iterate(ws) }.ok_or(status)
+        if is_over { None } else { exit::at_iterate(ws, &self.first_slopes) }.ok_or(status)
     }
 
     /// Goes on to the next barrier problem, if this one is solved.

@@ -44,7 +44,7 @@ impl Interior {
         for j in l.columns() {
             self.weights[j] = 1.0 / sizes[j];
             let slope = gradient[j..].iter().step_by(l.pz()).fold(0.0, |m, g| g.abs().max(m));
-            change = change.max(slope * sizes[j]);
+            (self.first_slopes[j], change) = (slope, change.max(slope * sizes[j]));
         }
         change = change.max(ws.cost.abs() / l.stages() as f64);
         self.scale = (max_abs(gradient).max(change) / 100.0).max(if change > 0.0 {
