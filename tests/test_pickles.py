@@ -71,3 +71,12 @@ def test_what_holds_a_family_and_specs_goes_on():
     assert str(old["result"].diagnose()) == str(old["diagnosis"])
     assert "overshoot" in str(old["result"]) and old["result"].plot().axes
     assert old["runner"].step([0, 0], [1, 0]) > 0
+
+
+def test_a_fit_keeps_its_family_and_its_score():
+    old = pickle.loads(SAMPLE.with_name("fit.pickle").read_bytes())
+    fit = old["fit"]
+    assert str(fit) == old["text"] and fit.plot().axes
+    assert_close(fit.score([old["run"]]), fit.rmse, 0.05)
+    drawn = fit.family.sample(4)
+    assert np.ptp([each.gain for each in drawn]) == pytest.approx(np.ptp(old["gains"]), rel=0.5)

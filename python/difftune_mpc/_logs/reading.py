@@ -102,6 +102,8 @@ def _table(
                 f"columns[{name!r}] must return the shape ({rows},), got {values.shape}"
             )
         table[:, j] = np.broadcast_to(values, rows)[:used]
+        if np.isnan(table[:, j]).all():
+            raise ValueError(f"{name} is nan in row 0, and in all others")
         for k in np.flatnonzero(np.isinf(table[:, j]) if gaps else ~np.isfinite(table[:, j])):
             raise ValueError(
                 f"{name} is {table[k, j]} in row {k}; a function in columns= can replace such "

@@ -109,21 +109,18 @@ def find_numbers(data: bytes, wanted: Sequence[Index]) -> tuple[int, list[str], 
             # pandas numbers the columns that have no names.
             if len(cells) > 2 and cells == [str(i) for i in range(len(cells))]:
                 continue
-            is_data = len(places) == len(wanted) and chosen and not cells[0].startswith("#")
-            if is_data and is_split and all(NUMBER.match(c) and "/" not in c for c in chosen):
+            is_whole = len(places) == len(wanted) and is_split
+            # The first row with a number is data, so that its other cells are not passed over.
+            if (
+                is_whole
+                and any(map(NUMBER.fullmatch, chosen))
+                and not re.match("#[^A-Z]", cells[0] + " ")
+            ):
                 if len(above) != len(cells) or any(map(NUMBER.fullmatch, above)):
                     above = [
                         f"column {i}" if cell or i in places else "" for i, cell in enumerate(cells)
                     ]
                 found.append((line, above, itertools.chain([(line, row)], rows)))
-                break
-            if (
-                any(map(NUMBER.fullmatch, cells))
-                and len(cells) > 1
-                and is_split
-                and len(places) == len(wanted)
-                and not cells[0].startswith("#")
-            ):
                 break
             above = above if len(above) == len(cells) else cells
     if not found:

@@ -137,7 +137,7 @@ def _chance(wanted: Array, known: Array, added: int) -> float:
 
 
 def stretch_of(likelihood: Likelihood, point: Point) -> int | None:
-    """The steps after which the free run of an unstable model must start anew."""
+    """The steps after which the free run of a model that magnifies errors must start anew."""
     of, nx = likelihood.unknowns, likelihood.nx
     model, gain = of.model(point.values[:-1]), of.affine[2][0] + of.affine[2][1] @ point.values[:-1]
     x = np.concatenate([trace.estimates[:-1, :nx] for trace in likelihood.traces(point)])
@@ -147,10 +147,18 @@ def stretch_of(likelihood: Likelihood, point: Point) -> int | None:
         for at in zip(x[::every], u[::every], strict=True)
         if np.isfinite(at[0]).all()
     ]
-    radii = np.abs(np.linalg.eigvals(np.nan_to_num(slopes or [np.eye(nx)]))).max(axis=1)
-    rate = np.log(np.maximum(radii, 1e-9)).mean() * of.period / model.dt
+    matrices, steps = np.nan_to_num(slopes or [np.eye(nx)]), model.dt / of.period
+    rate = np.log(np.maximum(np.abs(np.linalg.eigvals(matrices)).max(axis=1), 1e-9)).mean() / steps
     longest = max(len(run.u) for run in likelihood.runs)
-    return max(int(np.log(_GROWTH) / rate), 1) if rate * longest > np.log(_GROWTH) else None
+    lasts = np.log(_GROWTH) / rate if rate > 0 else np.inf
+    # A chain of integrators magnifies an error too. A model that forgets does not for long.
+    powers = matrices * likelihood.scales / likelihood.scales[:, None]
+    with np.errstate(all="ignore"):
+        while rate * longest > -1 and 2 * steps < min(lasts, longest):
+            if not np.median(np.abs(powers := powers @ powers).max(axis=(1, 2))) < _GROWTH:
+                lasts = steps
+            steps *= 2
+    return max(int(lasts), 1) if lasts < longest else None
 
 
 def rms(likelihood: Likelihood, errors: Sequence[Array]) -> Array:

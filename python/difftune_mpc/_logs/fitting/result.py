@@ -207,7 +207,7 @@ class Fit(Tabular):
         ]
         title = f"Errors over {likelihood.steps} steps"
         if self._stretch:
-            title += f" (the model is unstable, so a free run lasts {self._stretch})"
+            title += f" (the model magnifies them, so a free run lasts {self._stretch})"
         return [
             Table(title, ["signal", "free run", "spread", "one step", "noise"], rows),
             Table("Estimates", ["unknown", "estimate", "std", "family"], self._rows),
