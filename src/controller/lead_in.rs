@@ -80,11 +80,11 @@ impl LeadIn {
 impl Slopes {
     /// From derivatives by the plan's first state to those by the request.
     pub fn chain(&self, mut jacobian: Jacobian) -> Jacobian {
-        jacobian.du0_dtheta += &jacobian.du0_dx0.dot(&self.by_theta);
+        jacobian.du0_dtheta += &product(&jacobian.du0_dx0, &self.by_theta);
         if self.has_prev {
-            jacobian.du0_du_prev += &jacobian.du0_dx0.dot(&self.by_rest);
+            jacobian.du0_du_prev += &product(&jacobian.du0_dx0, &self.by_rest);
         }
-        Jacobian { du0_dx0: jacobian.du0_dx0.dot(&self.by_x0), ..jacobian }
+        Jacobian { du0_dx0: product(&jacobian.du0_dx0, &self.by_x0), ..jacobian }
     }
 
     /// Likewise, and from those by the plan's references.
@@ -101,4 +101,10 @@ impl Slopes {
         axpy(if self.has_prev { &mut found.u_prev } else { &mut found.u_ref }, 1.0, &rest);
         Pullback { x0, ..found }
     }
+}
+
+/// `ndarray`'s own would call BLAS whenever another crate of the build turns that on.
+fn product(left: &Array2<f64>, right: &Array2<f64>) -> Array2<f64> {
+    let entry = |(i, j)| left.row(i).iter().zip(right.column(j)).map(|(a, b)| a * b).sum();
+    Array2::from_shape_fn((left.nrows(), right.ncols()), entry)
 }
