@@ -45,6 +45,7 @@ from .tasks.reference import (
     labelled,
     quadrotor_state,
 )
+from .tasks.table import window_of
 from .tasks.task import SampledTask, Task, sample_task
 
 __all__ = [
@@ -111,5 +112,6 @@ __all__ = [
     "table_of",
     "trajectory",
     "warn_of_lost_delay",
+    "window_of",
     "with_specs",
 ]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,14 +13,13 @@ import numpy as np
 from .._problem import Model, signals_of
 from .._support import Array, PathLike, as_path, check
 from . import bag, clocks, ulog
-from .columns import Column, Index, naming
+from .columns import Column, naming
 from .csv_file import Reading, read_csv
 from .kinds import kind_of
 from .matlab import read_matlab
 from .resampling import AsLogged, Resampled, Window
+from .sources import Columns, Source, Unread, asked_for, named, result_of
 from .workbook import read_workbook
-
-Source = str | int | Callable[[Mapping[Any, Array]], Any]
 
 
 class Log(NamedTuple):
@@ -29,49 +27,6 @@ class Log(NamedTuple):
 
     x: Array
     u: Array
-
-
-def _named(source: Any) -> Any:
-    is_index = isinstance(source, numbers.Integral) and not isinstance(source, bool)
-    return Index(int(source)) if is_index else source
-
-
-class _Unread(Exception):
-    """A function has asked for a column that was not read yet."""
-
-
-class _Columns(Mapping[str, Array]):
-    """What a function in `columns` gets. It notes the `names` that are asked for."""
-
-    def __init__(self, names: list[str], arrays: Mapping[str, Array] | None) -> None:
-        """Without `arrays`, every column is there, as a stand-in."""
-        self._names, self._arrays = names, arrays
-
-    def __getitem__(self, key: str | int) -> Array:
-        if (name := check.instance("a column's name", _named(key), str)) not in self._names:
-            self._names.append(name)
-        if self._arrays is not None and name not in self._arrays:
-            raise _Unread
-        return np.linspace(0.4, 0.6, 8) if self._arrays is None else self._arrays[name].copy()
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-
-def _result(source: Source, columns: _Columns) -> Any:
-    return columns[source] if isinstance(source, str | int) else source(columns)
-
-
-def _asked_for(sources: Mapping[str, Source]) -> list[str]:
-    names: list[str] = []
-    for source in sources.values():
-        # A function that fails on stand-ins will ask for the rest when it has the real ones.
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            _result(source, _Columns(names, None))
-    return names
 
 
 def _read(paths: list[Path], names: list[str], how: Reading, window: Any) -> dict[str, Column]:
@@ -91,12 +46,12 @@ def _read(paths: list[Path], names: list[str], how: Reading, window: Any) -> dic
 
 
 def _table(
-    sources: Mapping[str, Source], columns: _Columns, rows: int, used: int, gaps: bool = False
+    sources: Mapping[str, Source], columns: Columns, rows: int, used: int, gaps: bool = False
 ) -> Array:
     """The first `used` of the `rows` of each source. With `gaps`, some may be NaN."""
     table = np.empty((used, len(sources)))
     for j, (name, source) in enumerate(sources.items()):
-        values = check.floats(f"columns[{name!r}]", _result(source, columns))
+        values = check.floats(f"columns[{name!r}]", result_of(source, columns))
         if values.shape not in ((), (rows,)):
             raise ValueError(
                 f"columns[{name!r}] must return the shape ({rows},), got {values.shape}"
@@ -151,7 +106,7 @@ def read_log(
     paths = [as_path("path", p) for p in listed]
     if not paths:
         raise ValueError("path is an empty list")
-    given, gaps = {name: _named(v) for name, v in dict(columns or {}).items()}, measured is not None
+    given, gaps = {name: named(v) for name, v in dict(columns or {}).items()}, measured is not None
     signals = signals_of(model, measured).names if gaps else model.state_names
     for name, source in given.items():
         check.choice(
@@ -167,7 +122,7 @@ def read_log(
         ]
     unit = None if time_unit is None else check.positive("time_unit", time_unit)
     states, controls = ({n: given.get(n, n) for n in own} for own in (signals, model.control_names))
-    of_states, of_controls = _asked_for(states), _asked_for(controls)
+    of_states, of_controls = asked_for(states), asked_for(controls)
     if not of_states:
         raise ValueError("columns reads no column for any state")
     direct = [
@@ -184,6 +139,6 @@ def read_log(
         )
         moving, held = rows.interpolated(of_states), {name: rows.held(name) for name in of_controls}
         count = len(moving[of_states[0]])
-        with contextlib.suppress(_Unread), naming(paths[0]):
-            x = _table(states, _Columns(of_states, moving), count, count, gaps)
-            return Log(x, _table(controls, _Columns(of_controls, held), count, count - 1))
+        with contextlib.suppress(Unread), naming(paths[0]):
+            x = _table(states, Columns(of_states, moving), count, count, gaps)
+            return Log(x, _table(controls, Columns(of_controls, held), count, count - 1))

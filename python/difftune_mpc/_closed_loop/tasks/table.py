@@ -74,3 +74,9 @@ def tabulated(
     if callable(reference):
         return _called(name, reference, times, names), strides
     return wraps.interpolated(times, period * np.arange(len(reference)), reference), strides
+
+
+def window_of(table: Table, k: int, count: int) -> Array:
+    """The rows of so many stages at step `k`. The last row is held."""
+    rows, (by_step, by_stage) = table
+    return np.asarray(rows[np.minimum(k * by_step + by_stage * np.arange(count), len(rows) - 1)])
