@@ -133,6 +133,61 @@ def test_failures_and_new_weights_are_as_in_a_runner(tmp_path):
         assert statuses[status] == runner.status
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_after_any_failure_the_c_goes_on_as_a_runner_does(tmp_path, seed):
+    model = dm.Model.continuous(lambda x, u: [x[1], u[0] - np.sin(x[0])], 2, 1, 0.1)
+    limits = [dm.ControlBounds(-2, 2), dm.StateBounds(upper=[np.inf, 3])]
+    mpc = dm.DiffMPC(model, 8, dm.TrackingCost([10, 1], 0.1), limits)
+    compiled, runner, x = Compiled(mpc, tmp_path), dm.Runner(mpc), np.zeros(2)
+    statuses = ["solved", "max_iterations", "infeasible", "stalled", "not_finite"]
+    for kind in np.random.default_rng(seed).choice(4, 40, p=[0.7, 0.1, 0.1, 0.1]):
+        seen, goal = [x, x * np.nan, x + np.array([0, 9]), x][kind], [np.nan if kind == 3 else 1, 0]
+        status, u = compiled.solve(seen, np.tile(goal, (9, 1)))
+        assert_close(u, runner.step(seen, goal), 1e-5)
+        assert statuses[status] == runner.status
+        x = model.step(x, u)
+    # One iteration is enough only from the last good plan.
+    best = compiled.solve(x, np.tile([1, 0], (9, 1)))[1]
+    compiled.set("period", 0.01)
+    assert (
+        statuses[compiled.solve(x + np.array([0, 9]), np.tile([1, 0], (9, 1)))[0]] == "infeasible"
+    )
+    status, u = compiled.solve(x, np.tile([1, 0], (9, 1)), most=1)
+    assert statuses[status] == "solved" and u == pytest.approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("precision", ACCURACY)
+def test_a_bound_may_become_infinite(tmp_path, precision):
+    def controller(*limits):
+        model = dm.Model.continuous(lambda x, u: [x[1], u[0] - np.sin(x[0])], 2, 1, 0.1)
+        return dm.DiffMPC(model, 8, dm.TrackingCost([10, 1], 0.1), limits)
+
+    mpc = controller(dm.ControlBounds(-9, dm.Parameter("α", 0.5)))
+    compiled, goal = Compiled(mpc, tmp_path, precision), np.tile([1, 0], (9, 1))
+    assert compiled.solve([0, 0], goal)[1] == pytest.approx(0.5)
+    at = mpc.parameter_names.index("α")
+    assert f"#define MPC_AT_ALPHA {at}" in (tmp_path / "mpc.h").read_text()
+    compiled.set("parameter", at, np.inf)
+    status, u = compiled.solve([0, 0], goal)
+    assert status == 0 and u == pytest.approx(controller().solve([0, 0], [1, 0]).u0, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_comparisons_need_little_of_the_c_library_and_pass_as_cpp(tmp_path):
+    def rhs(x, u):
+        drag = np.where(x[1] > 0, 0.5, 0.2) * np.interp(x[1], [-1, 0, 1], [-0.5, 0, 0.2])
+        return [x[1], u[0] - drag]
+
+    limits = [dm.StateBounds(upper=[3, 3])]
+    mpc = dm.DiffMPC(dm.Model.continuous(rhs, 2, 1, 0.1), 4, dm.TrackingCost(1, 1), limits)
+    source = dm.export_c(mpc, tmp_path, precision="float", task=dm.Task([0, 0], [1, 0], 9))[1]
+    (shim := tmp_path / "avr.h").write_text(
+        "#include <math.h>\n#undef isless\n#undef islessequal\n"
+    )
+    for command in (["cc", "-include", shim], ["c++", "-x", "c++"]):
+        subprocess.run([*command, "-Wall", "-Werror", "-fsyntax-only", source], check=True)
+
+
 def test_a_fallback_keeps_both_the_rates_and_a_row_on_several_controls(tmp_path):
     limits = [dm.LinearConstraint([[0, 0, 0, 1, 1, 1]], [1]), dm.RateBounds(-0.2, 0.2)]
     mpc = dm.DiffMPC(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -32,9 +33,21 @@ def identifier(text: str) -> str:
     return letters if letters[:1].isalpha() else f"n{letters}"
 
 
+def _spelled(text: str) -> str:
+    """With a Greek letter's name in its place, and the code of any other that is not ASCII."""
+
+    def name(match: re.Match[str]) -> str:
+        words = unicodedata.name(match[0], "").split()
+        if words[:1] == ["GREEK"] and len(words) == 4:
+            return words[3].title() if words[1] == "CAPITAL" else words[3].lower()
+        return f"u{ord(match[0]):04x}"
+
+    return re.sub(r"[^\0-\x7f]", name, text)
+
+
 def inert(text: str) -> str:
     """A name that can neither end a comment nor join lines."""
-    return re.sub(r"[^A-Za-z0-9_\[\](),.#+= -]", "_", text)[:80]
+    return re.sub(r"[^A-Za-z0-9_\[\](),.#+= -]", "_", _spelled(text))[:80]
 
 
 def _listed(title: str, names: Iterable[str]) -> list[str]:
@@ -102,8 +115,9 @@ class Problem:
             "/* Where each parameter starts in a solver's. A matrix is its lower triangle, by "
             "rows. */"
         )
-        taken = set[str]()
-        for name, span in description_of(self._mpc).spans.items():
+        taken, spans = set[str](), list(description_of(self._mpc).spans.items())
+        # A name that is not ASCII has two macros: without such letters, and with them spelled out.
+        for name, span in spans + [(_spelled(n), span) for n, span in spans if not n.isascii()]:
             label = identifier(name).upper()
             while label in taken:
                 label += "_2"

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._closed_loop import SampledTask, Task, sample_task
+from .._closed_loop import SampledTask, Task, sample_task, window_of
 from .._controller import at_period, description_of, outputs_of, portable_of
 from .._core import DiffMPC, Solution
 from .._support import Array, SolveError
@@ -30,17 +30,12 @@ class Records(NamedTuple):
     plans: list[Solution]
 
 
-def _window(table: Any, k: int, count: int) -> Array:
-    rows, (by_step, by_stage) = table
-    return np.asarray(rows[np.minimum(k * by_step + by_stage * np.arange(count), len(rows) - 1)])
-
-
 def _recorded(mpc: DiffMPC, task: SampledTask) -> Records:
     """The controller follows its own plans, at the parameters' present values."""
     nx, horizon, mpc = mpc.model.nx, mpc.horizon, at_period(mpc, task.period)
     x, u_prev, plans, rows = task.x0, task.u_prev, list[Solution](), []
     for k in range(min(task.steps, _STEPS)):
-        x_ref, u_ref = _window(task.x_ref, k, horizon + 1), _window(task.u_ref, k, horizon)
+        x_ref, u_ref = window_of(task.x_ref, k, horizon + 1), window_of(task.u_ref, k, horizon)
         y_ref, last = x_ref[:, nx:] if outputs_of(mpc) else None, plans[-1] if plans else None
         plans.append(plan := mpc.solve(x, x_ref[:, :nx], u_ref, u_prev, last, y_ref=y_ref))
         rows.append((x, x_ref, u_ref, plan.u0))
@@ -74,7 +69,8 @@ def records_for(mpc: DiffMPC, task: Task | None) -> Records | None:
 
 def against_float(mpc: DiffMPC, constants: Array, records: Records | None) -> str | None:
     """Why single precision is likely to be too coarse, if it is."""
-    sizes = np.abs(constants[np.isfinite(constants) & (constants != 0)])
+    # A traced `interp` clips to 1e200, which stands for infinity and becomes that.
+    sizes = np.abs(constants[np.abs(constants) < 1e200])
     if sizes.size and sizes.max() > 1e15:
         return f"it holds a number as large as {sizes.max():.3g}"
     weights = mpc.theta[description_of(mpc).diagonal_weights()] if mpc.theta.size else mpc.theta

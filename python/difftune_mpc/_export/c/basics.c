@@ -27,6 +27,8 @@ static real absolute(real a) { return MATH(fabs)(a); }
 /* These two pass over a NaN in b. */
 static real larger(real a, real b) { return b > a ? b : a; }
 static real smaller(real a, real b) { return b < a ? b : a; }
+/* As a function, it may compare a value with itself. Some C libraries lack islessequal. */
+static int at_most(real a, real b) { return a <= b; }
 
 static int all_finite(const real *values, int count) {
     int finite = 1;

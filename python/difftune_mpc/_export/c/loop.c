@@ -50,15 +50,17 @@ mpc_status mpc_solve(mpc_solver *solver, const mpc_real *x0, const mpc_real *x_r
         (!u_ref || all_finite(u_ref, T * NU))) {
         status = plan_from(s, x0, max_iterations > 0 ? max_iterations : MPC_ITERATIONS);
         if (status == MPC_SOLVED && s->is_warm && max_iterations < 1 && !MPC_IS_QUADRATIC) escape(s);
-        s->is_warm = status <= MPC_MAX_ITERATIONS;
     }
     if (status <= MPC_MAX_ITERATIONS) {
+        s->kept = s->plan;
         EACH(t, T) memcpy(s->good[t], s->plan.z[t] + NX, sizeof s->good[t]);
         s->has_good = 1;
         s->age = 0;
     } else {
         s->age = smaller(T - 1, s->age + (s->period > 0 ? s->period : 1));
+        if (s->has_good) s->plan = s->kept;
     }
+    s->is_warm = s->has_good;
     /* Without a good plan, the last control is held, or else the reference. */
     EACH(j, NU) {
         const real reference = u_ref ? u_ref[j] : 0, held = s->has_previous ? s->previous[j] : reference;

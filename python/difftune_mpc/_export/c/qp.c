@@ -9,7 +9,7 @@ enum { INACTIVE, HELD, EXCEEDED };
 enum { FULL_STEPS = 8, PIECE_CHANGES = 60 + T, ROUNDS = 12 };
 /* Penalties relative to a row's stiffness. Rows on the states of successive stages are nearly
  * dependent, and take a higher one. The next iteration mends its rounding, if there is a next. */
-#define STIFF (ROWS_ON_STATES && !MPC_IS_QUADRATIC)
+#define STIFF (ROWS_ON_STATES > 0 && !MPC_IS_QUADRATIC)
 #define USUAL_LEVEL BY_PRECISION(1e3, STIFF ? 1e12 : 1e8)
 #define HIGHEST_LEVEL BY_PRECISION(1e5, STIFF ? 1e13 : 1e12)
 
@@ -22,7 +22,7 @@ static real linear_price(const mpc_solver *s, int t, int r) {
 }
 
 static int piece_at(const mpc_solver *s, int t, int r, real y) {
-    return y <= 0 ? INACTIVE : y <= linear_price(s, t, r) ? HELD : EXCEEDED;
+    return at_most(y, 0) ? INACTIVE : y <= linear_price(s, t, r) ? HELD : EXCEEDED;
 }
 
 static real shifted(const mpc_solver *s, int t, int r, real slope) {

@@ -25,7 +25,8 @@ typedef struct {
 } mpc_point;
 
 typedef struct {
-    /* You may change these between solves. mpc_reset gives them their exported values. */
+    /* You may change these between solves. mpc_reset gives them their exported values.
+     * A bound may be infinite. */
     mpc_real parameters[MPC_PARAMETERS + 1];
     /* The time between solves in stages of the horizon, or 0 if the solver is to guess it. */
     mpc_real period;
@@ -33,7 +34,8 @@ typedef struct {
     mpc_real previous[MPC_NU];
     int has_previous;
 
-    /* Of the last solve. plan.z[t] begins with the state at stage t, and ends with its control. */
+    /* Of the last solve; after a failure, the plan is the last good one, from which the next goes on.
+     * plan.z[t] begins with the state at stage t, and ends with its control. */
     int iterations;
     mpc_point plan;
 

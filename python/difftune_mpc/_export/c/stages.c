@@ -60,6 +60,7 @@ static int evaluate(mpc_solver *s, real alpha, int derivatives) {
     EACH(t, T + 1) {
         real z[NZ], cost = 0, *const r = s->residual.z[t], *out[OUTS];
         const int next = t < T ? t + 1 : 0;
+        unsigned char is_off[ROWS + 1];
         EACH(j, NZ) z[j] = s->plan.z[t][j] + (alpha > 0 ? alpha * s->step.z[t][j] : 0);
         if (derivatives) memset(r, 0, sizeof s->residual.z[t]);
         out[OUT_COST] = &cost;
@@ -76,7 +77,11 @@ static int evaluate(mpc_solver *s, real alpha, int derivatives) {
             const real moved = alpha > 0 ? alpha * s->step.z[next][i] : 0;
             s->residual.lam[next][i] -= s->plan.z[next][i] + moved;
         }
-        EACH(row, ROWS) if (!holds(s, t, row)) s->residual.nu[t][row] = -1;
+        /* An infinite bound makes no row. */
+        EACH(row, ROWS) {
+            is_off[row] = !holds(s, t, row) || at_most(s->residual.nu[t][row], -INFINITY);
+            if (is_off[row]) s->residual.nu[t][row] = -1;
+        }
         finite &= all_finite(s->residual.lam[next], NX) && all_finite(s->residual.nu[t], ROWS);
         if (!derivatives) continue;
 #if MPC_EXACT_HESSIAN
@@ -86,7 +91,7 @@ static int evaluate(mpc_solver *s, real alpha, int derivatives) {
         EACH(i, NX) r[i] -= s->plan.lam[t][i];
         EACH(j, t < T ? NZ : 0) r[j] += dot(s->dynamics[t][j], s->plan.lam[next]);
         EACH(e, MPC_SLOPES) {
-            if (!holds(s, t, slope_row[e])) s->slopes[t][e] = 0;
+            if (is_off[slope_row[e]]) s->slopes[t][e] = 0;
             r[slope_column[e]] += s->slopes[t][e] * s->plan.nu[t][slope_row[e]];
         }
         finite &= all_finite(r, NZ);
