@@ -18,10 +18,12 @@ from ._closed_loop import assess, is_several
 from ._controller import check_replaceable
 from ._core import DiffMPC, __version__
 from ._export import export_c
+from ._ros import run_node
 from ._support import PlantError, SolveError, write_atomically
 from ._tuning import TuningResult, tune
 
 _FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
+_FOR_ROS = ("mpc", "task", "columns", "types", "safe")
 _OPTIONAL = (
     "loss",
     "episodes",
@@ -67,6 +69,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     export.add_argument("--name", default="mpc", help="the files' name and prefix (default: mpc)")
     export.add_argument("--precision", choices=["double", "float"], default="double")
+    ros = commands.add_parser(
+        "ros",
+        help="run a controller as a ROS 2 node",
+        description=f"FILE is run, and must define {', '.join(_FOR_ROS)}.",
+    )
+    ros.add_argument("file", type=Path, metavar="FILE")
+    ros.add_argument(
+        "--ros-args", nargs=argparse.REMAINDER, default=[], help="all the rest, for ROS"
+    )
     for command in (demo, own):
         command.add_argument("--episodes", type=int, metavar="N", help="how many (default: 20)")
     for command in (demo, own, export):
@@ -80,15 +91,19 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _read_problem(path: Path) -> dict[str, Any]:
-    """The arguments of `tune` that a user's file defines."""
+def _defined_in(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise ValueError(f"{path} is not a file")
     sys.path.insert(0, str(path.resolve().parent))
     try:
-        names = runpy.run_path(str(path))
+        return runpy.run_path(str(path))
     except Exception as error:
         raise ValueError(_located(error, path, f"{type(error).__name__}: {error}")) from None
+
+
+def _read_problem(path: Path) -> dict[str, Any]:
+    """The arguments of `tune` that a user's file defines."""
+    names = _defined_in(path)
     if "mpc" not in names or not {"task", "tasks"} & names.keys():
         raise ValueError(f"{path} must define mpc, and task or tasks")
     tasks = names["tasks"] if "tasks" in names else names["task"]
@@ -125,6 +140,12 @@ def _run(options: argparse.Namespace) -> int:
     if options.command == "export":
         mpc = DiffMPC.load(options.file)
         print("Saved", *export_c(mpc, options.output, options.name, options.precision))
+        return 0
+    if options.command == "ros":
+        names = _defined_in(options.file)
+        if missing := [name for name in _FOR_ROS if name not in names]:
+            raise ValueError(f"{options.file} must define {', '.join(missing)}")
+        run_node(names, ["--ros-args", *options.ros_args])
         return 0
     own = options.command == "tune"
     if own:

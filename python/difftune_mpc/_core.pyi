@@ -20,7 +20,9 @@ from ._problem import (
 from ._support import Array, PathLike
 
 __all__ = [
+    "HESSIANS",
     "LIMITS",
+    "SOLVER_CONSTANTS",
     "Actuators",
     "DiffMPC",
     "Dynamics",
@@ -187,6 +189,7 @@ class Runner:
         y_ref: ArrayLike | None = None,
     ) -> Array:
         """The control for the state `x`, or an estimator's signals. It keeps the hard bounds."""
+    def _follow(self, follow: Follow) -> None: ...
     def _controls(self) -> list[float]: ...
     def reset(self, u_prev: ArrayLike | None = None, *, x0: ArrayLike | None = None) -> None:
         """Forget all steps. An estimator starts at `x0`, or else from the first reading."""

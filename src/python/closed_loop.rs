@@ -114,7 +114,7 @@ pub fn wraps(py: Python, step: &str, sizes: [usize; 3]) -> PyResult<(Vec<usize>,
 
 /// A compiled `follow`, which reads the task's `rows` as parameter 0.
 #[pyclass(frozen, module = "difftune_mpc._core")]
-pub struct Follow(Arc<Smooth>);
+pub struct Follow(pub(super) Arc<Smooth>);
 
 #[pymethods]
 impl Follow {

@@ -77,6 +77,14 @@ impl Runner {
         Ok(this)
     }
 
+    /// Starts afresh, with references that a task's `follow` makes, as in a rollout.
+    fn _follow(&mut self, py: Python, follow: &super::closed_loop::Follow) -> PyResult<()> {
+        let front = self.mpc.get().inner.front(Some(&follow.0), Columns::VALUES);
+        *self.pilot = Pilot::new(self.workspace.qp.layout, Some(front), Some(limits(self._limits)));
+        let dt = self._dt.take();
+        self._set_period(py, dt)
+    }
+
     fn _set_period(&mut self, py: Python, dt: Option<f64>) -> PyResult<()> {
         if let Some((front, dt)) = self.pilot.front.as_mut().zip(dt).filter(|_| dt != self._dt) {
             let timed: Py<DiffMPC> = helper(py, "at_period")?.call1((&self.mpc, dt))?.extract()?;

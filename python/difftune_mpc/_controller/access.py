@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import DiffMPC, Runner
+from .._core import DiffMPC, Follow, Runner
 from .._problem import Description
 from .._support import Array, Table, Wraps
 from .._tracing import Expr, ordered, unflatten
@@ -99,3 +99,8 @@ def output_errors_of(mpc: DiffMPC) -> list[Any]:
         and reference.op == "x_ref"
     }
     return [errors[i] for i in sorted(errors)]
+
+
+def follow_in(runner: Runner, follow: Follow) -> None:
+    """Has a new `Runner` make its references as a task with this `follow` does."""
+    runner._follow(follow)
