@@ -258,7 +258,7 @@ mod tests {
 
     #[test]
     fn the_doubled_recursion_ends_at_the_fixed_point() {
-        let a = Matrix::from_fn(5, 5, |i, j| 0.6 * ((1 + 3 * i + i * j) as f64).sin());
+        let a = Matrix::from_fn(5, 5, |i, j| ((1 + 3 * i + i * j) as f64).sin());
         let b = Matrix::from_fn(5, 2, |i, j| ((2 + i * i + 5 * j) as f64).cos());
         let (g, h) = (&b * &b.t(), Matrix::identity(5));
         let (p, count) = riccati(&a, &g, &h, 60);

@@ -8,8 +8,8 @@
 //! | `interior`: a barrier, from the same start | It fails, on a problem with kinks |
 //! | `smoothed`: the same, with the kinks rounded off | It fails |
 //!
-//! The last two finish by Newton's method. After a failure, the next of [`Cold`]'s starts goes through them again. The effort's limits only
-//! ever stop this sequence.
+//! The last two finish by Newton's method. After a failure, the next of [`Cold`]'s starts goes
+//! through them again. The effort's limits only ever stop this sequence.
 
 use super::constants::INSIDE;
 use super::descent::{Descent, Patience};
