@@ -57,6 +57,7 @@ def test_tuners_go_on(old):
 
 
 def test_what_holds_a_family_and_specs_goes_on():
+    pytest.importorskip("numpy._core", reason="NumPy 1.26.0 reads no arrays that NumPy 2 pickled")
     old = pickle.loads(SAMPLE.with_name("families.pickle").read_bytes())
     mpc, task, loss, family, require = old["problem"]
     run = dm.rollout(mpc, task, loss, family.sample(2)[0])
