@@ -16,7 +16,7 @@ from . import residuals
 from .likelihood import Likelihood, Point
 from .region import uncertainty
 from .result import Findings, Fit
-from .runs import Run, checked_runs, excerpt, sizes_of, suspects, without_repeats
+from .runs import Run, checked_runs, excerpt, sizes_of, without_repeats, without_suspects
 from .scoring import minimum, scored, with_starts, with_values_fixed
 from .search import CLOSE, Profile, first_states, searched
 from .unknowns import Unknowns
@@ -55,7 +55,7 @@ def _trusted(
     def errors(likelihood: Likelihood, minima: list[Point]) -> Array:
         return residuals.rms(likelihood, [t.innovations for t in likelihood.traces(minima[0])])
 
-    found = tried([run._replace(ignored=run.ignored | suspects(run.y)) for run in runs])
+    found = tried(without_suspects(runs))
     cleaner = residuals.without_wild(found[1], found[2][0])
     if any((run.ignored & np.isfinite(run.y)).any() for run in cleaner.runs):
         with contextlib.suppress(ValueError):

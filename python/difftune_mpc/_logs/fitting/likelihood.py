@@ -10,7 +10,7 @@ import numpy as np
 from ..._core import Predictor
 from ..._problem import Model, prediction
 from ..._support import Array
-from .runs import Run, Sizes
+from .runs import Mask, Run, Sizes
 from .unknowns import Delays, Unknowns
 
 # The gradient is kept for about so many blocks of the log, whose scatter tests the model.
@@ -94,6 +94,11 @@ class Likelihood:
     @property
     def readings(self) -> int:
         return sum(int(np.count_nonzero(~run.ignored)) for run in self.runs)
+
+    @property
+    def is_read(self) -> Mask:
+        """Whether each signal has a reading that counts."""
+        return np.asarray(~np.all([run.ignored.all(axis=0) for run in self.runs], axis=0))
 
     @property
     def units(self) -> Array:

@@ -12,7 +12,7 @@ from ..._support import Array, Table, Tabular, in_given_order, new_figure
 from . import residuals
 from .likelihood import Likelihood, Point
 from .region import Region, Uncertainty, size_of
-from .runs import checked_runs, suspects, without_repeats
+from .runs import checked_runs, without_repeats, without_suspects
 from .scoring import with_starts
 from .search import first_states, is_coarse
 
@@ -70,8 +70,7 @@ def _noise_settings(found: Findings, settings: dict[str, Any]) -> dict[str, Any]
     likelihood, point = found.brief
     of, nx, ny = likelihood.unknowns, likelihood.nx, len(likelihood.turns)
     levels, model = np.sqrt(residuals.needed(likelihood, point)), of.source
-    is_read = ~np.all([run.ignored.all(axis=0) for run in likelihood.runs], axis=0)
-    sensors: Any = levels[-ny:] * is_read
+    sensors: Any = levels[-ny:] * likelihood.is_read
     if of.signals.names != model.state_names:
         sensors = dict(zip(of.signals.names, sensors.tolist(), strict=True))
     shown = {"process_noise": levels[:nx] if levels[:nx].any() else 0, "measurement_noise": sensors}
@@ -99,8 +98,8 @@ class Fit(Tabular):
         (likelihood, point), best = found.whole, found.best
         of, values = likelihood.unknowns, best.values[:-1]
         count, period = len(values), of.period
-        vector = np.where(values <= of.least * (1 + 1e-9), np.minimum(of.lower, values), values)
-        vector = np.where(of.is_lag, vector, values)
+        is_least_lag = of.is_lag & (values <= of.least * (1 + 1e-9))
+        vector = np.where(is_least_lag, np.minimum(of.lower, values), values)
         delays = [period * steps for steps in best.delays]
         self.model, settings = of.model(vector), of.arguments(vector, delays)
         self.plant = Plant(self.model, **settings)
@@ -114,7 +113,7 @@ class Fit(Tabular):
         self.undetermined = [name for name, flags in weak.items() if flags.any()]
         # A delay that is not a whole number of steps moves the unknowns, but not the family's own.
         halves = [p for p in found.rivals if any(steps % 1 for steps in p.delays)]
-        whole = [p for p in found.rivals if not any(p is half for half in halves)]
+        whole = [p for p in found.rivals if not any(steps % 1 for steps in p.delays)]
         ranges = Region(
             found.likelihood, best, found.spread, whole, found.others + halves
         ).entries()
@@ -186,10 +185,7 @@ class Fit(Tabular):
         """Each signal's error in a free run of other `runs`, whose first states are estimated."""
         of = self._likelihood.unknowns
         logged, turns = checked_runs(runs, of.source, of.signals)
-        logged = [
-            run._replace(ignored=run.ignored | suspects(run.y))
-            for run in without_repeats(logged)[0]
-        ]
+        logged = without_suspects(without_repeats(logged)[0])
         turns = np.maximum(turns, self._likelihood.turns)
         likelihood = self._likelihood.but(of.source, runs=logged, turns=turns)
         point = with_starts(likelihood, first_states(likelihood, self._point))

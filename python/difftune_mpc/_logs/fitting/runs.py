@@ -90,7 +90,11 @@ def without_repeats(runs: list[Run]) -> tuple[list[Run], list[int]]:
     return runs, sorted(set(found))
 
 
-def suspects(y: Array) -> Mask:
+def without_suspects(runs: list[Run]) -> list[Run]:
+    return [run._replace(ignored=run.ignored | _suspects(run.y)) for run in runs]
+
+
+def _suspects(y: Array) -> Mask:
     """The readings that stand far from the median of their neighbours."""
     from scipy.ndimage import median_filter
 

@@ -68,7 +68,7 @@ def _scales(likelihood: Likelihood, point: Point) -> Array:
     brief = likelihood.but(
         runs=[Run(y[: steps + 1], u[:steps], np.ones_like(y[: steps + 1], bool))]
     )
-    is_read = ~np.all([run.ignored.all(axis=0) for run in likelihood.runs], axis=0)
+    is_read = likelihood.is_read
     start, states = point.starts[:1], likelihood.unknowns.signals.states
     free, scales = brief.traces(replace(point, starts=start))[0].free, []
     for i, unit in enumerate(np.eye(start.shape[1])[: likelihood.nx]):
