@@ -44,7 +44,7 @@ impl Traps {
             *self = Self::default();
         }
         if status == Status::Solved && !ws.stages.program.linear_quadratic {
-            if ws.went_cold {
+            if ws.went_cold && limits.sweeps.is_none() {
                 self.leave_edge(ws);
             } else if !is_cold && !ws.effort.real_time {
                 self.escape(ws);

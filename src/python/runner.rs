@@ -13,11 +13,11 @@ use crate::error::Status;
 use crate::program::smooth::Columns;
 use crate::sqp::{Limits, Workspace};
 
-/// The limits as Python has them: iterations and seconds.
-pub type PlainLimits = (Option<usize>, Option<f64>);
+/// The limits as Python has them: iterations, seconds and sweeps.
+pub type PlainLimits = (Option<usize>, Option<f64>, Option<usize>);
 
-pub fn limits((iterations, seconds): PlainLimits) -> Limits {
-    Limits { iterations, time: seconds.and_then(|s| Duration::try_from_secs_f64(s).ok()) }
+pub fn limits((iterations, seconds, sweeps): PlainLimits) -> Limits {
+    Limits { iterations, sweeps, time: seconds.and_then(|s| Duration::try_from_secs_f64(s).ok()) }
 }
 
 /// A controller with memory, for your own loop.
@@ -25,7 +25,8 @@ pub fn limits((iterations, seconds): PlainLimits) -> Limits {
 /// A solve stops at `max_iterations`, or in the first iteration to end after `time_limit` seconds,
 /// with its best plan. After a failure the last good plan is followed. The control is always finite
 /// and within the hard `ControlBounds`. Give the control period as `dt`, if it is not the model's.
-/// With an `Estimator`, it runs the filter too.
+/// With an `Estimator`, it runs the filter too. `max_sweeps` bounds the work within an iteration,
+/// as it does in the exported C.
 #[pyclass(module = "difftune_mpc")]
 pub struct Runner {
     /// The controller.
@@ -58,15 +59,16 @@ impl Runner {
     }
 
     #[new]
-    #[pyo3(signature = (mpc, max_iterations=None, time_limit=None, *, dt=None))]
+    #[pyo3(signature = (mpc, max_iterations=None, time_limit=None, *, dt=None, max_sweeps=None))]
     fn new(
         mpc: &Object,
         max_iterations: Option<&Object>,
         time_limit: Option<&Object>,
         dt: Option<&Object>,
+        max_sweeps: Option<&Object>,
     ) -> PyResult<Self> {
-        let checked =
-            helper(mpc.py(), "runner_settings")?.call1((mpc, max_iterations, time_limit, dt))?;
+        let given = (mpc, max_iterations, time_limit, max_sweeps, dt);
+        let checked = helper(mpc.py(), "runner_settings")?.call1(given)?;
         let (mpc, plain, dt): (Py<DiffMPC>, PlainLimits, Option<f64>) = checked.extract()?;
         let workspace = Box::new(mpc.get().inner.new_workspace()?);
         let controller = &mpc.get().inner;
@@ -184,7 +186,9 @@ impl Runner {
 
     /// A copy has the settings, and starts afresh.
     fn __getnewargs_ex__<'py>(&self, py: Python<'py>) -> PyResult<Object<'py>> {
-        let keywords = std::collections::HashMap::from([("dt", self._dt)]);
+        let keywords = pyo3::types::PyDict::new(py);
+        keywords.set_item("dt", self._dt)?;
+        keywords.set_item("max_sweeps", self._limits.2)?;
         Ok(((&self.mpc, self._limits.0, self._limits.1), keywords).into_pyobject(py)?.into_any())
     }
 

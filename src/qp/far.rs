@@ -48,7 +48,7 @@ impl Scratch {
 }
 
 /// The piece of `ν(y)` that `y` lies on, the value, and the slope by `G dz`.
-fn piece(y: f64, rho: f64, [linear, quadratic]: [f64; 2]) -> (RowState, f64, f64) {
+pub(super) fn piece(y: f64, rho: f64, [linear, quadratic]: [f64; 2]) -> (RowState, f64, f64) {
     if y <= 0.0 {
         (RowState::Inactive, 0.0, 0.0)
     } else if y <= linear {

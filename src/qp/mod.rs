@@ -28,6 +28,7 @@ mod osqp;
 mod riccati;
 mod scaling;
 mod solver;
+mod split;
 mod states;
 
 pub use data::{Pattern, Qp, RowKind};

@@ -125,7 +125,7 @@ impl Solver {
     }
 
     /// Sets the rows of the linear system from their states, at the end of the step so far.
-    fn load_rows(&mut self, qp: &Qp, nu: &[f64]) {
+    pub(super) fn load_rows(&mut self, qp: &Qp, nu: &[f64]) {
         self.update_holding();
         let (change, g, holding) = (&self.step.nu, &self.left.nu, &self.holding);
         self.kkt.set_rows(|weight, force| {
@@ -149,7 +149,7 @@ impl Solver {
 
     /// Flips the rows whose value or multiplier contradicts their state. Returns how many did,
     /// and else whether every active row is met to within its allowance plus `slack`.
-    fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (usize, bool) {
+    pub(super) fn review_rows(&mut self, qp: &Qp, nu: &[f64], slack: f64) -> (usize, bool) {
         let (mut changed, mut met) = (0, true);
         let mut states = std::mem::take(&mut self.states);
         self.before_flips.copy_from_slice(&states);

@@ -1,14 +1,15 @@
 //! The solver's constants, each with its reason. The exported C gets them from [`TABLE`].
 
-macro_rules! constants {
+macro_rules! table {
     ($($(#[$reason:meta])+ $name:ident: $kind:ty = $value:expr;)+) => {
         $($(#[$reason])+ pub const $name: $kind = $value;)+
         #[cfg(feature = "python")]
         pub const TABLE: &[(&str, f64)] = &[$((stringify!($name), $name as f64)),+];
     };
 }
+pub(crate) use table;
 
-constants! {
+table! {
     // The exit.
 
     /// Residuals, and steps that no longer shrink, may be this many tolerances: that is rounding.
@@ -58,6 +59,20 @@ constants! {
     HALVINGS: usize = 16;
     /// The share of the predicted decrease that a step must achieve.
     ARMIJO: f64 = 1e-4;
+
+    // Iterations of bounded work.
+
+    /// From a warm start, steps below this size are taken without a line search while they shrink.
+    TRUSTED_WARM: f64 = 0.3;
+    /// A cold start is further from the solution than its steps show.
+    TRUSTED_COLD: f64 = 0.02;
+    /// The sweeps' penalty is a row's stiffness. One that is likely idle gets this share, since it
+    /// only slows the others.
+    IDLE_ROW: f64 = 0.1;
+    /// A row that reads a state is so much stiffer than it seems, since the controls must move it.
+    STATE_ROW: f64 = 10.0;
+    /// The usual over-relaxation of the alternating direction method.
+    RELAXATION: f64 = 1.6;
 
     // The interior-point method. Its `μ` is relative to the cost's scale.
 

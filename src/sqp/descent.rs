@@ -62,7 +62,7 @@ fn find_step(ws: &mut Workspace, first: usize, warm: bool) -> Option<usize> {
 
 /// Whether this is a long first step in real time. Only the whole of a step is sure to meet a row
 /// that the start violates.
-fn is_blind(ws: &Workspace) -> bool {
+pub fn is_blind(ws: &Workspace) -> bool {
     ws.effort.real_time
         && ws.step_size() > 0.5
         && max_abs(flat(&ws.iterate.point.lam)) == 0.0

@@ -2,12 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-/// When a solve stops, converged or not. With either limit, it is in real time.
+/// When a solve stops, converged or not. With any limit, it is in real time.
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
     /// In place of the problem's `max_iterations`.
     pub iterations: Option<usize>,
     pub time: Option<Duration>,
+    /// The most that an iteration spends on a QP whose active set has changed.
+    pub sweeps: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -47,6 +49,7 @@ pub struct Effort {
     pub iterations: usize,
     pub budget: usize,
     deadline: Option<Instant>,
+    pub sweeps: Option<usize>,
     /// Whether the plan may be applied unfinished, so that each iteration is to do the most.
     pub real_time: bool,
     /// Lines are kept while there is a list.
@@ -57,7 +60,8 @@ impl Effort {
     pub fn begin(&mut self, limits: Limits, most: usize) {
         (self.iterations, self.budget) = (0, limits.iterations.unwrap_or(most));
         self.deadline = limits.time.and_then(|time| Instant::now().checked_add(time));
-        self.real_time = limits.iterations.is_some() || limits.time.is_some();
+        self.sweeps = limits.sweeps;
+        self.real_time = limits.iterations.or(limits.sweeps).is_some() || limits.time.is_some();
     }
 
     pub fn is_spent(&self) -> bool {

@@ -3,6 +3,7 @@
 //! [`policy`] says which phase runs when, [`exit`] when a plan is solved, and [`constants`] has
 //! their numbers. The [`Workspace`] holds what all phases share.
 
+mod bounded;
 pub mod constants;
 mod descent;
 mod effort;

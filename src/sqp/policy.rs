@@ -9,8 +9,10 @@
 //! | `smoothed`: the same, with the kinks rounded off | It fails |
 //!
 //! The last two finish by Newton's method. After a failure, the next of [`Cold`]'s starts goes
-//! through them again. The effort's limits only ever stop this sequence.
+//! through them again. The effort's limits only ever stop this sequence, but for one on the sweeps:
+//! then `bounded` takes the place of all phases.
 
+use super::bounded::Bounded;
 use super::constants::INSIDE;
 use super::descent::{Descent, Patience};
 use super::exit::{self, Solved};
@@ -45,6 +47,7 @@ pub struct Phases {
     newton: Newton,
     descent: Descent,
     interior: Interior,
+    bounded: Bounded,
     /// Where the present attempt began.
     begun: Iterate,
 }
@@ -73,7 +76,7 @@ impl Workspace {
 impl Phases {
     pub fn new(l: Layout) -> Self {
         let (newton, descent, interior) = (Newton::new(l), Descent::new(l), Interior::new(l));
-        Self { newton, descent, interior, begun: Iterate::zeros(l) }
+        Self { newton, descent, interior, bounded: Bounded::new(l), begun: Iterate::zeros(l) }
     }
 
     fn solve(&mut self, ws: &mut Workspace, start: Start) -> Ending {
@@ -113,7 +116,8 @@ impl Phases {
             (ws.iterate.point.nu[i], ws.iterate.states[i]) = (0.0, RowState::Inactive);
         }
         let program = &ws.stages.program;
-        if !program.linear_quadratic && program.problem.qp_solver == QpSolver::Riccati {
+        let is_plain = program.problem.qp_solver == QpSolver::Riccati && ws.effort.sweeps.is_none();
+        if !program.linear_quadratic && is_plain {
             ws.iterate.phase = Phase::Newton;
             if let Some(solved) = self.newton.resume(ws) {
                 return Ok(solved);
@@ -139,7 +143,9 @@ impl Phases {
     }
 
     fn globally(&mut self, ws: &mut Workspace, warm: bool) -> Ending {
-        if ws.stages.program.linear_quadratic {
+        if let Some(sweeps) = ws.effort.sweeps {
+            return self.bounded.run(ws, sweeps, warm);
+        } else if ws.stages.program.linear_quadratic {
             return quadratic(ws).unwrap_or_else(|| self.interior.run(ws, &mut self.newton));
         }
         self.begun.copy_from(&ws.iterate);

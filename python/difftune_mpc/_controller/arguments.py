@@ -41,12 +41,16 @@ def with_outputs(x_ref: Array | None, y_ref: Any, sizes: tuple[int, int, int]) -
     return rows.reshape(-1)
 
 
-def runner_settings(mpc: Any, iterations: Any, seconds: Any, dt: Any) -> tuple[Any, ...]:
+def runner_settings(
+    mpc: Any, iterations: Any, seconds: Any, sweeps: Any, dt: Any
+) -> tuple[Any, ...]:
+    def count(name: str, value: Any) -> int | None:
+        return None if value is None else check.integer(name, value, limit="iterations")
+
     limits = (
-        None
-        if iterations is None
-        else check.integer("max_iterations", iterations, limit="iterations"),
+        count("max_iterations", iterations),
         None if seconds is None else check.positive("time_limit", seconds),
+        count("max_sweeps", sweeps),
     )
     return (
         check.instance("mpc", mpc, DiffMPC),
