@@ -1,11 +1,13 @@
 """An exported controller, compiled and called from Python."""
 
 import ctypes
+import re
 import subprocess
 
 import difftune_mpc as dm
 import numpy as np
 
+STATUSES = ["solved", "max_iterations", "infeasible", "stalled", "not_finite", "wrong_period"]
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 GLUE = """
 #include "mpc.h"
@@ -20,10 +22,15 @@ void set_previous(mpc_solver *s, int j, double u) {
 
 
 class Compiled:
-    def __init__(self, mpc, folder, precision="double", optimise="-O1", **options):
-        self.mpc, self.dtype = mpc, np.float32 if precision == "float" else float
+    def __init__(self, mpc, folder, precision="double", optimise="-O1", counted=False, **options):
+        self.mpc, self.dtype = getattr(mpc, "mpc", mpc), np.dtype(precision[0])
         dm.export_c(mpc, folder, precision=precision, **options)
         (folder / "glue.c").write_text(GLUE)
+        if counted:
+            source = (folder / "mpc.c").read_text()
+            for k, name in enumerate(["factor", "sweep", "evaluate"]):
+                source = re.sub(rf"(static \w+ {name}\(.*\{{)", rf"\1 counts[{k}]++;", source)
+            (folder / "mpc.c").write_text("int counts[3];\n" + source)
         command = [
             "cc",
             "-std=c99",
@@ -45,14 +52,25 @@ class Compiled:
             self.solver, *arguments[:-1], ctypes.c_double(arguments[-1])
         )
 
-    def solve(self, x, x_ref=None, u_ref=None, most=0):
+    def pointers(self, *arrays):
+        return [None if a is None else np.ascontiguousarray(a, self.dtype).ctypes for a in arrays]
+
+    def solve(self, x, x_ref=None, u_ref=None, most=0, function="mpc_solve"):
         """The status and the control."""
-        u = np.zeros(self.mpc.model.nu, self.dtype)
-        given = [
-            None if a is None else np.ascontiguousarray(a, self.dtype) for a in (x, x_ref, u_ref)
-        ]
-        pointers = [None if a is None else a.ctypes for a in given]
-        return self.library.mpc_solve(self.solver, *pointers, most, u.ctypes), u.astype(float)
+        u, given = np.zeros(self.mpc.model.nu, self.dtype), self.pointers(x, x_ref, u_ref)
+        return self.library[function](self.solver, *given, most, u.ctypes), u.astype(float)
+
+    def counts(self):
+        """The factorisations, sweeps and evaluations since the last call, if they are `counted`."""
+        counts = (ctypes.c_int * 3).in_dll(self.library, "counts")
+        found, counts[:] = list(counts), [0, 0, 0]
+        return found
+
+    def start(self, u_prev=None, x0=None):
+        self.library.mpc_start(self.solver, *self.pointers(u_prev, x0))
+
+    def step(self, y, x_ref=None, u_ref=None, most=0):
+        return self.solve(y, x_ref, u_ref, most, "mpc_step")
 
     def loop(self, task, most=0):
         """The states on the controller's model, for a task at the model's own period."""

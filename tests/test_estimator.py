@@ -292,9 +292,3 @@ def test_a_reading_of_the_wrong_length_is_refused():
         dm.replay(mpc, task, np.zeros((6, 3)), np.zeros((5, 1)))
     with pytest.raises(ValueError, match="like the signals"):
         dm.rollout(mpc, task, plant=dm.Plant(measurement_noise=[1, 1, 1]))
-
-
-def test_the_c_export_names_what_it_lacks(tmp_path):
-    with pytest.raises(ValueError, match="with an estimator and a lag and a delay"):
-        dm.export_c(LOOPS["an offset"](), tmp_path)
-    assert not list(tmp_path.iterdir())

@@ -7,7 +7,7 @@ from pathlib import Path
 import difftune_mpc as dm
 import numpy as np
 import pytest
-from compiled import STRICT, Compiled
+from compiled import STATUSES, STRICT, Compiled
 from difftune_mpc._cli import main
 from difftune_mpc._export import c_functions
 from independent import assert_close
@@ -126,11 +126,10 @@ def test_failures_and_new_weights_are_as_in_a_runner(tmp_path):
     mpc = dm.DiffMPC(CART.model, 6, dm.TrackingCost(4, 1), limits)
     compiled, runner = Compiled(mpc, tmp_path), dm.Runner(mpc.with_theta([9, 4, 1]))
     compiled.set("parameter", 0, 9)
-    statuses = ["solved", "max_iterations", "infeasible", "stalled", "not_finite"]
     for x, goal in [([np.nan, 0], 1), ([0, 0], 1), ([0, 9], 1), ([0, 0], np.nan), ([0.1, 0], 1)]:
         status, u = compiled.solve(x, np.tile([goal, 0], (7, 1)))
         np.testing.assert_allclose(u, runner.step(x, [goal, 0]))
-        assert statuses[status] == runner.status
+        assert STATUSES[status] == runner.status
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -139,21 +138,20 @@ def test_after_any_failure_the_c_goes_on_as_a_runner_does(tmp_path, seed):
     limits = [dm.ControlBounds(-2, 2), dm.StateBounds(upper=[np.inf, 3])]
     mpc = dm.DiffMPC(model, 8, dm.TrackingCost([10, 1], 0.1), limits)
     compiled, runner, x = Compiled(mpc, tmp_path), dm.Runner(mpc), np.zeros(2)
-    statuses = ["solved", "max_iterations", "infeasible", "stalled", "not_finite"]
     for kind in np.random.default_rng(seed).choice(4, 40, p=[0.7, 0.1, 0.1, 0.1]):
         seen, goal = [x, x * np.nan, x + np.array([0, 9]), x][kind], [np.nan if kind == 3 else 1, 0]
         status, u = compiled.solve(seen, np.tile(goal, (9, 1)))
         assert_close(u, runner.step(seen, goal), 1e-5)
-        assert statuses[status] == runner.status
+        assert STATUSES[status] == runner.status
         x = model.step(x, u)
     # One iteration is enough only from the last good plan.
     best = compiled.solve(x, np.tile([1, 0], (9, 1)))[1]
     compiled.set("period", 0.01)
     assert (
-        statuses[compiled.solve(x + np.array([0, 9]), np.tile([1, 0], (9, 1)))[0]] == "infeasible"
+        STATUSES[compiled.solve(x + np.array([0, 9]), np.tile([1, 0], (9, 1)))[0]] == "infeasible"
     )
     status, u = compiled.solve(x, np.tile([1, 0], (9, 1)), most=1)
-    assert statuses[status] == "solved" and u == pytest.approx(best, abs=1e-6)
+    assert STATUSES[status] == "solved" and u == pytest.approx(best, abs=1e-6)
 
 
 @pytest.mark.parametrize("precision", ACCURACY)

@@ -16,7 +16,7 @@ from typing import Any
 from . import scenarios
 from ._closed_loop import assess, is_several
 from ._controller import check_replaceable
-from ._core import DiffMPC, __version__
+from ._core import DiffMPC, Runner, __version__
 from ._export import export_c
 from ._ros import run_node
 from ._support import PlantError, SolveError, write_atomically
@@ -69,6 +69,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     export.add_argument("--name", default="mpc", help="the files' name and prefix (default: mpc)")
     export.add_argument("--precision", choices=["double", "float"], default="double")
+    export.add_argument("--dt", type=float, metavar="SECONDS", help="the control period")
+    for limit in ("iterations", "sweeps"):
+        export.add_argument(f"--max-{limit}", type=int, metavar="N", help="as for a Runner")
     ros = commands.add_parser(
         "ros",
         help="run a controller as a ROS 2 node",
@@ -138,8 +141,9 @@ def _history(result: TuningResult) -> bytes:
 
 def _run(options: argparse.Namespace) -> int:
     if options.command == "export":
-        mpc = DiffMPC.load(options.file)
-        print("Saved", *export_c(mpc, options.output, options.name, options.precision))
+        limits = {name: getattr(options, name) for name in ("max_iterations", "max_sweeps", "dt")}
+        runner = Runner(DiffMPC.load(options.file), **limits)
+        print("Saved", *export_c(runner, options.output, options.name, options.precision))
         return 0
     if options.command == "ros":
         names = _defined_in(options.file)

@@ -7,6 +7,8 @@ mod file;
 mod lead_in;
 mod pilot;
 mod pool;
+#[cfg(feature = "python")]
+mod portable;
 mod predictor;
 mod solution;
 
@@ -15,6 +17,8 @@ use std::sync::Arc;
 pub(crate) use batch::map_on_threads;
 pub(crate) use pilot::Pilot;
 pub(crate) use pool::Engine;
+#[cfg(feature = "python")]
+pub(crate) use portable::PortableFront;
 pub use solution::{Jacobian, Solution};
 
 use crate::error::{Result, ensure, ensure_finite, ensure_vector};

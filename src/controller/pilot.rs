@@ -108,7 +108,7 @@ impl Pilot {
         if !(known && all_finite(x_ref) && all_finite(u_ref)) {
             return Ok(self.fall_back(ws, period, Status::NotFinite { stage: 0 }));
         }
-        front.prepare(ws);
+        front.prepare(ws, self.limits.is_some_and(|limits| limits.sweeps.is_some()));
         let state = front.state.column(0);
         Ok(self.plan(ws, &state, period, guess))
     }

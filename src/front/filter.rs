@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Timing;
+use super::constants::{FADING, GUESSED, STRIKES, WILD};
 use super::kalman::{Correction, Covariance, Reading, square};
 use super::noise::{Noise, Start};
 use crate::error::Result;
@@ -10,16 +11,6 @@ use crate::linalg::{Matrix, Recursion, axpy, dot, riccati, vectors};
 use crate::problem::{Estimator, Place, Problem};
 use crate::program::smooth::{Call, Columns, Duals, Smooth};
 use crate::program::wraps::turns;
-
-/// A reading is set aside if its innovation is so many times what is usual. Each that is makes
-/// that much more usual, so a true jump is soon believed.
-const WILD: f64 = 30.0;
-/// What is usual is the expected size, or a past innovation that has faded by this in each reading.
-const FADING: f64 = 0.95;
-/// After so many wild readings of a signal in a row, it is the estimate that is wrong.
-const STRIKES: u8 = 4;
-/// The factor on the states' first covariance, if they are only guessed.
-const GUESSED: f64 = 1e4;
 
 /// The covariance of what the sensors hide at a point grows for ever, so it stops after 2¹⁶ cycles.
 const SETTLING: usize = 16;
@@ -29,6 +20,8 @@ pub struct Filter {
     step: Call,
     measure: Call,
     start: Start,
+    /// Whether the start was given, so that the noise is not that of a wild reading.
+    pub is_known: bool,
     pub noise: Noise,
     /// The covariance of a step, and the factors that it is for.
     process: (Duals, Vec<f64>),
@@ -82,6 +75,7 @@ impl Filter {
             step,
             measure,
             start,
+            is_known: known,
             noise,
             covariance: Covariance::new(covariance),
         })
@@ -111,10 +105,14 @@ impl Filter {
         !self.is_finite() || self.strikes.iter().any(|&count| count >= STRIKES)
     }
 
-    /// Keeps what a filter that was lost has learnt of the readings' size.
-    pub fn succeed(&mut self, lost: &Self) {
-        let sizes = lost.usual.iter().map(|&size| if size.is_finite() { size } else { 0.0 });
-        self.usual.iter_mut().zip(sizes).for_each(|(usual, size)| *usual = usual.max(size));
+    /// From the guess `x`, with the same noise.
+    pub fn restarted(mut self, x: &[f64]) -> Self {
+        let calm = vec![0.0; self.estimate.rows() - x.len()];
+        self.estimate = self.columns.constants(&[x, &calm].concat());
+        self.covariance = Covariance::new(self.noise.first_covariance(&self.process.0, GUESSED));
+        self.usual.fill(f64::INFINITY);
+        self.strikes.fill(0);
+        self
     }
 
     /// `y − h`, the short way round. It is NaN where there is no reading.

@@ -1,12 +1,9 @@
 //! A state to start the filter from, when only a reading is known.
 
+use super::constants::{EXPLAINED, GUESS_STEPS};
 use crate::linalg::{Matrix, all_finite, axpy, dot};
 use crate::problem::Estimator;
 use crate::program::smooth::Call;
-
-const ITERATIONS: usize = 20;
-/// A machine counts as at rest if that explains all but this share of what a guess leaves.
-const EXPLAINED: f64 = 1e-6;
 
 /// Moves the `free` entries of `w` by Gauss-Newton steps of least length, until the residuals
 /// vanish if they can. Returns the share of them that is left.
@@ -17,7 +14,7 @@ fn settle(
 ) -> f64 {
     let (mut best, mut least, mut first, mut units) = (w.to_vec(), f64::INFINITY, 0.0, Vec::new());
     let length = |v: &[f64]| Some(dot(v, v).sqrt()).filter(|l| l.is_normal()).unwrap_or(1.0);
-    for iteration in 0..ITERATIONS {
+    for iteration in 0..GUESS_STEPS {
         let (mut r, by_all) = residuals(w);
         let lengths: Vec<f64> = free.iter().map(|&j| length(&by_all.column(j))).collect();
         let mut j = Matrix::from_fn(r.len(), free.len(), |i, k| by_all[(i, free[k])] / lengths[k]);

@@ -8,6 +8,7 @@
 //! and moves that to a steady state. All passes as [`Duals`], so its derivatives come with it.
 
 mod actuators;
+pub mod constants;
 mod filter;
 mod first_guess;
 mod kalman;
@@ -63,7 +64,6 @@ pub struct Front {
     pub restarts: bool,
     /// Whether the filter has the gain that [`Self::settle`] gives it, which has no derivative.
     pub is_steady: bool,
-    times: Vec<f64>,
     memory: Memory,
     /// Of the present step: the state and the disturbances as they are estimated.
     pub estimate: Duals,
@@ -99,7 +99,6 @@ impl Front {
             columns,
             restarts: false,
             is_steady: false,
-            times: program.problem.stage_times(),
             memory: Memory::default(),
             estimate: Duals::default(),
             state: Duals::default(),
@@ -225,15 +224,14 @@ impl Front {
                 let reference = finite_or_zero(&ws.stages.references().0[..problem.model.nx()]);
                 first_guess::from_reading(e, calls.each_mut(), [&reading, &reference, &u], values)
             });
-            let start = Start { x, u, bounds: control_bounds(ws) };
-            let new = filter.insert(Filter::new(
-                both,
-                (&parts.timing, measure),
-                (start, known, self.is_steady),
-                values,
-                self.columns,
-            )?);
-            lost.iter().for_each(|lost| new.succeed(lost));
+            let new = match lost.filter(|lost| lost.is_known) {
+                Some(lost) => filter.insert(lost.restarted(&x)),
+                None => {
+                    let start = (Start { x, u, bounds: control_bounds(ws) }, known, self.is_steady);
+                    let functions = (&*parts.timing, measure);
+                    filter.insert(Filter::new(both, functions, start, values, self.columns)?)
+                }
+            };
             new.correct(both, [y, applied], values);
             let steady = e.target.as_ref().zip(parts.target.as_ref());
             let made = steady.map(|(data, function)| {
@@ -266,15 +264,20 @@ impl Front {
         let u_ref = &mut u_ref[..horizon * control.rows()];
         (seconds > 0.0).then(|| {
             [
-                references::postpone(x_ref, &self.times, seconds, &self.program.cost_wraps),
-                references::postpone(u_ref, &self.times[..horizon], seconds, &Default::default()),
+                references::postpone(x_ref, &self.program.times, seconds, &self.program.cost_wraps),
+                references::postpone(
+                    u_ref,
+                    &self.program.times[..horizon],
+                    seconds,
+                    &Default::default(),
+                ),
             ]
         })
     }
 
     /// After [`Self::observe`]: sets [`Self::state`], and the workspace's references and
-    /// disturbances.
-    pub fn prepare(&mut self, ws: &mut Workspace) {
+    /// disturbances. If the work `is_bounded`, the target may be unfinished.
+    pub fn prepare(&mut self, ws: &mut Workspace, is_bounded: bool) {
         let (program, columns) = (Arc::clone(&self.program), self.columns);
         let problem = &program.problem;
         let (nx, nu, width) = (problem.model.nx(), problem.model.nu(), problem.references());
@@ -300,13 +303,18 @@ impl Front {
         }
         let Memory { target, control, .. } = &mut self.memory;
         if let (Some(target), Some(parts), Some(control)) = (target, &self.parts, control) {
-            let rates =
-                references::rates(&x_ref, &self.times, parts.timing.stages, &program.cost_wraps);
+            let rates = references::rates(
+                &x_ref,
+                &self.program.times,
+                parts.timing.stages,
+                &program.cost_wraps,
+            );
             let given = Duals::stacked(&[&d, &x_ref.part(0..width), &u_ref.part(0..nu), &rates]);
             let [reference, present] = [[&x_ref, &u_ref], [&self.state, &*control]]
                 .map(|[x, u]| [x.part(0..nx).column(0), u.part(0..nu).column(0)].concat());
-            let moves = rates.times(self.times[problem.horizon]).column(0);
+            let moves = rates.times(self.program.times[problem.horizon]).column(0);
             let at_rest = target.is_at_rest(&moves, &x_ref.column(0));
+            target.solves = if is_bounded { constants::TARGET_SOLVES } else { usize::MAX };
             target.update(&given, [&reference, &present], (ws.stages.values(), columns), at_rest);
             let tracked = target.shift.rows() - nu;
             (0..tracked).for_each(|i| {

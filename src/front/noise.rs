@@ -14,28 +14,11 @@
 //! factors, so that raising those never slows the rejection of a disturbance.
 
 use super::Timing;
+use super::constants::*;
 use super::first_guess::come_to_rest;
 use crate::linalg::{Matrix, dot, riccati};
 use crate::problem::{Estimator, Place, Problem};
 use crate::program::smooth::{Call, Columns, Duals};
-
-/// The states' pace, in radians per step of the model. It is slower if some are not measured, since
-/// their estimates are then differences of noisy readings.
-const ALL_MEASURED: f64 = 1.5;
-const SOME_HIDDEN: f64 = 0.7;
-/// The disturbances' pace in radians per horizon, and at most per step of the model.
-const DISTURBANCES: f64 = 4.0;
-const FASTEST: f64 = 0.2;
-/// At the start, their covariance is so many times what it settles at.
-const FIRST: f64 = 10.0;
-/// A disturbance is judged by its lasting effect: that over so many times its own time constant.
-const LASTING: f64 = 10.0;
-/// A machine at rest may hide what it shows in motion. So much counts what it shows after
-/// [`PROBE_STEPS`] with other controls.
-const IN_MOTION: f64 = 0.01;
-const PROBE_STEPS: usize = 3;
-/// The share of its size by which a parameter may drift in the time that its pace sets.
-const PARAMETER_DRIFT: f64 = 0.1;
 
 /// Where a run starts, and the bounds of its controls.
 #[derive(Clone)]
@@ -87,8 +70,7 @@ fn linearised(
     };
     for (n, u) in [&held, &halfway(low), &halfway(high)].into_iter().enumerate() {
         let mut inputs = [&start.x[..], &zeros, u].concat();
-        for _ in 0..if n == 0 { 0 } else { (PROBE_STEPS as f64 / stages).ceil().min(1e3) as usize }
-        {
+        for _ in 0..if n == 0 { 0 } else { (PROBE_STEPS / stages).ceil().min(1e3) as usize } {
             let next = step.run(&inputs, values);
             inputs[..problem.model.nx()].copy_from_slice(next);
         }
@@ -162,7 +144,7 @@ impl Noise {
         let stages = timing.stages.min(1.0);
         let pace = stages * if (0..nx).all(is_read) { ALL_MEASURED } else { SOME_HIDDEN };
         let horizon = problem.stage_times()[problem.horizon];
-        let paces = [pace, (DISTURBANCES * timing.seconds / horizon).min(FASTEST * stages)];
+        let paces = [pace, (DRIFT_PACE * timing.seconds / horizon).min(FASTEST_DRIFT * stages)];
 
         let seen: Vec<Vec<f64>> = points.iter().map(|point| revealed(point, nx, pace)).collect();
         let most = |i: usize| {
@@ -243,8 +225,11 @@ impl Noise {
     pub fn first_covariance(&self, step: &Duals, doubt: f64) -> Duals {
         let (mut out, n) = (step.clone(), step.rows().isqrt());
         for i in 0..n {
-            let factor =
-                if i < self.states.len() { doubt / self.paces[0] } else { FIRST / self.paces[1] };
+            let factor = if i < self.states.len() {
+                doubt / self.paces[0]
+            } else {
+                FIRST_DOUBT / self.paces[1]
+            };
             (0..n).for_each(|j| out.scale_row(i * n + j, factor));
         }
         out

@@ -14,21 +14,11 @@
 
 use std::sync::Arc;
 
+use super::constants::*;
 use crate::error::Result;
 use crate::linalg::{Matrix, all_finite, axpy, dot, max_abs};
 use crate::problem::{self, Problem};
 use crate::program::smooth::{Call, Columns, Duals, Smooth};
-
-/// The compliances, with each variable in units of its scale. That of the other errors is one.
-const HARD: f64 = 1e-17;
-const EXACT: f64 = 1e-10;
-/// Holds what no error depends on where it is.
-const INERTIA: f64 = 1e-10;
-/// The relative size of the last step. The error that it leaves is about its square.
-const TOLERANCE: f64 = 1e-7;
-/// A reference that moves by less than this share of itself over the horizon is a set point.
-const CREEP: f64 = 1e-4;
-const ITERATIONS: usize = 50;
 
 /// A solution with its multipliers, for the rows as the function gives them.
 #[derive(Clone)]
@@ -37,6 +27,8 @@ struct Point {
     multipliers: Vec<f64>,
     /// The equations, the errors, and then the bounds that hold.
     rows: Vec<usize>,
+    /// For how many updates in a row the solves have run out before it was found.
+    unfinished: usize,
 }
 
 /// The conditions at one point, in units of the scales.
@@ -60,6 +52,8 @@ pub struct Target {
     last: Option<(Point, Vec<f64>)>,
     /// What is added to the references of all that is tracked, and of the controls.
     pub shift: Duals,
+    /// The linear systems that it may still solve.
+    pub solves: usize,
 }
 
 impl Target {
@@ -83,6 +77,7 @@ impl Target {
             compliances,
             tracks_states: problem.outputs == 0,
             last: None,
+            solves: usize::MAX,
             shift: Duals::zeros(count, columns.count),
         })
     }
@@ -128,11 +123,12 @@ impl Target {
     }
 
     /// Newton's step followed by the multipliers of the `rows`, which it brings up to date.
-    fn step(&self, linear: &Linear, rows: &mut Vec<usize>, bounded: bool) -> Option<Vec<f64>> {
+    fn step(&mut self, linear: &Linear, rows: &mut Vec<usize>, bounded: bool) -> Option<Vec<f64>> {
         let (n, always) = (self.scales.len(), self.errors.end);
         let bounds = always..if bounded { linear.values.len() } else { always };
         rows.retain(|i| *i < bounds.end);
         for _ in 0..=3 * bounds.len() {
+            self.solves = self.solves.checked_sub(1)?;
             let sides: Vec<f64> =
                 vec![0.0; n].into_iter().chain(rows.iter().map(|&i| -linear.values[i])).collect();
             let step =
@@ -161,9 +157,12 @@ impl Target {
     ) -> Option<Point> {
         let n = self.scales.len();
         self.call.run(&[&point.w, given].concat(), values);
-        for _ in 0..ITERATIONS {
+        for _ in 0..TARGET_STEPS {
             let linear = self.linearise(&point.multipliers);
-            let step = self.step(&linear, &mut point.rows, bounded)?;
+            let Some(step) = self.step(&linear, &mut point.rows, bounded) else {
+                point.unfinished += 1;
+                return (self.solves == 0).then_some(point);
+            };
             let (from, size) = (point.w.clone(), max_abs(&step[..n]));
             let reach = self.reach(&from);
             // A step is taken as far as the linear model errs by less than the step's own size.
@@ -173,15 +172,15 @@ impl Target {
                 point.rows.iter().all(|&i| {
                     let expected = linear.values[i] + share * dot(linear.jacobian.row(i), &step);
                     (found[i] / linear.units[i] - expected).abs()
-                        <= share * size + TOLERANCE * reach
+                        <= share * size + TARGET_TOLERANCE * reach
                 })
             })?;
             point.multipliers.fill(0.0);
             for (&i, multiplier) in point.rows.iter().zip(&step[n..]).filter(|_| share == 1.0) {
                 point.multipliers[i] = multiplier / linear.units[i];
             }
-            if size <= TOLERANCE * reach {
-                return Some(point);
+            if size <= TARGET_TOLERANCE * reach {
+                return Some(Point { unfinished: 0, ..point });
             }
         }
         None
@@ -192,7 +191,7 @@ impl Target {
         let exact = self.errors.clone().filter(|&i| self.compliances[i] == EXACT);
         let errors: Vec<f64> = exact.map(|i| self.call.outputs()[i] / self.units[i]).collect();
         let miss = dot(&errors, &errors).sqrt();
-        if miss > TOLERANCE * self.reach(&point.w) { miss } else { 0.0 }
+        if miss > TARGET_TOLERANCE * self.reach(&point.w) { miss } else { 0.0 }
     }
 
     /// The size of `w` in units of the scales, and at least one.
@@ -221,7 +220,8 @@ impl Target {
             self.call.run(&[present, &numbers].concat(), values);
             self.units = self.scaled_jacobian().1;
         }
-        let warm = self.last.take().map(|(mut point, earlier)| {
+        let last = self.last.take().filter(|(point, _)| point.unfinished < TARGET_STEPS);
+        let warm = last.map(|(mut point, earlier)| {
             if self.tracks_states {
                 axpy(&mut point.w, 1.0, reference);
                 axpy(&mut point.w, -1.0, &earlier);
@@ -234,15 +234,17 @@ impl Target {
             w: w.into(),
             multipliers: vec![0.0; count],
             rows: rows.clone().collect(),
+            unfinished: 0,
         });
         // A start at which the model has no slope can make any set point seem out of reach.
         let mut best: Option<(Point, f64)> = None;
         for start in warm.into_iter().chain(cold) {
-            if let Some(point) = self.solve(start, &numbers, values, bounded) {
+            let found = self.solve(start, &numbers, values, bounded);
+            if let Some(point) = found.filter(|point| point.unfinished == 0 || best.is_none()) {
                 let miss = self.miss(&point);
                 best = best.filter(|(_, least)| *least <= 1.01 * miss).or(Some((point, miss)));
             }
-            if best.as_ref().is_some_and(|(_, miss)| *miss == 0.0) {
+            if self.solves == 0 || best.as_ref().is_some_and(|(_, miss)| *miss == 0.0) {
                 break;
             }
         }

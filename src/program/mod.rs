@@ -71,6 +71,8 @@ pub struct Program {
     pub layout: Layout,
     pub pattern: Pattern,
     pub tables: Vec<Vec<Entry>>,
+    /// When each stage begins.
+    pub times: Vec<f64>,
     /// The length of `theta`.
     pub tunable: usize,
     pub theta_names: Vec<String>,
@@ -240,6 +242,7 @@ impl Program {
             layout: l,
             pattern,
             tables,
+            times: problem.stage_times(),
             tunable,
             theta_names: problem
                 .parameters
@@ -277,15 +280,29 @@ impl Program {
         table.iter().all(|entry| matches!(entry, Entry::Value(j) if *j >= self.tunable))
     }
 
-    /// The `values` with the first entry of each forecast as it will be in so many `seconds`.
+    /// A table's entry for stage `t` of a plan that begins in so many seconds.
+    fn entry_at(&self, table: &[Entry], t: usize, lead: f64) -> Entry {
+        let stage = match lead > 0.0 && self.is_forecast(table) {
+            true => stage_at(&self.times, self.times[t] + lead),
+            false => t,
+        };
+        table[stage.min(table.len() - 1)]
+    }
+
+    /// For each forecast, where its first entry is, and the one that holds in so many `seconds`.
+    pub fn forecasts_after(&self, seconds: f64) -> impl Iterator<Item = (usize, usize)> {
+        self.tables.iter().filter(|table| self.is_forecast(table)).filter_map(move |table| {
+            match (table[0], self.entry_at(table, 0, seconds)) {
+                (Entry::Value(first), Entry::Value(then)) => Some((first, then)),
+                _ => None,
+            }
+        })
+    }
+
+    /// The `values` with each forecast as it will begin then.
     pub fn values_after(&self, values: &[f64], seconds: f64) -> Vec<f64> {
         let mut later = values.to_vec();
-        for table in self.tables.iter().filter(|table| self.is_forecast(table)) {
-            let stage = stage_at(&self.problem.stage_times(), seconds).min(table.len() - 1);
-            if let (Entry::Value(first), Entry::Value(then)) = (table[0], table[stage]) {
-                later[first] = values[then];
-            }
-        }
+        self.forecasts_after(seconds).for_each(|(first, then)| later[first] = values[then]);
         later
     }
 

@@ -96,7 +96,8 @@ fn sparse(entries: &Entries, pattern: &[(usize, usize)], array: usize) -> Output
 }
 
 impl Program {
-    pub fn portable(&self) -> Result<Portable> {
+    /// For plans that begin in so many seconds.
+    pub fn portable(&self, lead: f64) -> Result<Portable> {
         let implicit = self.problem.model.step.nodes.iter().any(|n| matches!(n, Node::Root(_)));
         ensure!(
             !implicit,
@@ -128,7 +129,7 @@ impl Program {
         let mut functions: Vec<_> =
             outputs.iter().flatten().map(|o| Tape::compile(g, o).listing(unpadded)).collect();
         functions.extend([&self.penalties, &self.bounds].map(|tape| tape.listing(unpadded)));
-        let entry = |table: &[Entry], t: usize| match table[t.min(table.len() - 1)] {
+        let entry = |table: &[Entry], t: usize| match self.entry_at(table, t, lead) {
             Entry::Constant(value) => (None, value),
             Entry::Value(j) => (Some(j), 0.0),
         };

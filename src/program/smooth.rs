@@ -77,12 +77,7 @@ pub struct Smooth {
     second: OnceLock<Compiled>,
 }
 
-fn compile(
-    function: &Function,
-    what: (&str, usize),
-    inputs: &Inputs,
-    bent: usize,
-) -> Result<Compiled> {
+fn import(function: &Function, what: (&str, usize), inputs: &Inputs) -> Result<(Graph, Vec<Id>)> {
     let (mut graph, offsets) = (Graph::new(), &inputs.offsets);
     let outputs = function.import(&mut graph, what, |graph, node, ids| match *node {
         Node::X(i) if i < inputs.count => Some(graph.input(0, i)),
@@ -92,6 +87,16 @@ fn compile(
         Node::Stagewise(_) => ids.first().copied(),
         _ => None,
     })?;
+    Ok((graph, outputs))
+}
+
+fn compile(
+    function: &Function,
+    what: (&str, usize),
+    inputs: &Inputs,
+    bent: usize,
+) -> Result<Compiled> {
+    let (mut graph, outputs) = import(function, what, inputs)?;
     let theta = graph.inputs(1, 0..inputs.tunable.unwrap_or(0));
     let by = [graph.inputs(0, 0..inputs.count), theta].concat();
     let slopes = graph.jacobian(&outputs, &by)?;
@@ -116,6 +121,30 @@ impl Smooth {
         let first = compile(function, (name, outputs), &inputs, 0)?;
         let (function, second) = (function.clone(), OnceLock::new());
         Ok(Self { function, name, inputs, outputs, first, second }.into())
+    }
+
+    /// The outputs; the same with their Jacobian by the first inputs, row by row; and if it is
+    /// wanted, the lower triangle of the Hessian of their sum, weighted by a third array.
+    /// The Jacobian of a function without that is by all inputs.
+    #[cfg(feature = "python")]
+    pub fn listings(&self, with_hessian: bool) -> Result<Vec<crate::expr::Listing>> {
+        let (mut graph, outputs) = import(&self.function, (self.name, self.outputs), &self.inputs)?;
+        let by =
+            graph.inputs(0, 0..if with_hessian { self.inputs.bent } else { self.inputs.count });
+        let dense = |(i, j, id)| (id, Port { array: 1, offset: i * by.len() + j });
+        let values: Vec<_> =
+            outputs.iter().zip(0..).map(|(&id, offset)| (id, Port { array: 0, offset })).collect();
+        let slopes = graph.jacobian(&outputs, &by)?.into_iter().map(dense);
+        let mut written = vec![values.clone(), values.into_iter().chain(slopes).collect()];
+        if with_hessian {
+            let seed =
+                |(i, &value)| crate::expr::Seed { value, weight: graph.input(2, i), masked: true };
+            let seeds: Vec<_> = outputs.iter().enumerate().map(seed).collect();
+            let gradient = graph.gradient(&seeds, &by)?;
+            let lower = graph.jacobian(&gradient, &by)?.into_iter().filter(|e| e.0 >= e.1);
+            written.push(lower.map(dense).collect());
+        }
+        Ok(written.iter().map(|o| Tape::compile(&graph, o).listing(|port| port.offset)).collect())
     }
 
     fn second(&self) -> Result<&Compiled> {

@@ -7,7 +7,7 @@ use super::cost_to_go::CostToGo;
 use super::lower::Entry;
 use super::mixed::{Mixed, MixedTerms};
 use super::smooth::Call;
-use super::{Tapes, source, stage_at};
+use super::{Tapes, source};
 use crate::error::{Result, ensure};
 use crate::expr::Evaluator;
 use crate::linalg::{axpy, flat_mut};
@@ -36,16 +36,13 @@ impl Inputs {
     }
 
     fn fill_tables(&mut self, program: &Program) {
-        let times = if self.lead > 0.0 { program.problem.stage_times() } else { Vec::new() };
         for (k, table) in program.tables.iter().enumerate() {
-            let is_late = self.lead > 0.0 && program.is_forecast(table);
             for t in 0..program.layout.stages() {
-                let stage = if is_late { stage_at(&times, times[t] + self.lead) } else { t };
-                self.tables[t * program.tables.len() + k] = match table[stage.min(table.len() - 1)]
-                {
-                    Entry::Constant(value) => value,
-                    Entry::Value(j) => self.values[j],
-                };
+                self.tables[t * program.tables.len() + k] =
+                    match program.entry_at(table, t, self.lead) {
+                        Entry::Constant(value) => value,
+                        Entry::Value(j) => self.values[j],
+                    };
             }
         }
     }
@@ -197,6 +194,12 @@ impl Stages {
     /// The entries of all parameters.
     pub fn values(&self) -> &[f64] {
         &self.inputs.values[..self.inputs.supplied]
+    }
+
+    /// What follows them.
+    #[cfg(feature = "python")]
+    pub fn supplied(&self) -> &[f64] {
+        &self.inputs.values[self.inputs.supplied..]
     }
 
     /// Lets plans begin in so many `seconds`, and read their forecasts from then on.

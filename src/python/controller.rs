@@ -233,8 +233,11 @@ impl DiffMPC {
         Ok(Self { inner, description: PyOnceLock::new().into(), periods: Arc::default() })
     }
 
-    fn _portable(&self, py: Python) -> PyResult<crate::program::Portable> {
-        released(py, || self.inner.program().portable())
+    fn _portable(
+        &self,
+        py: Python,
+    ) -> PyResult<(crate::program::Portable, crate::controller::PortableFront)> {
+        released(py, || self.inner.portable())
     }
 
     /// For a loop with this control period. `step` is the JSON of the step over it, if one is due.

@@ -58,7 +58,8 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
         known.set_item(name, limit)?;
     }
     module.add("LIMITS", known)?;
-    module.add("SOLVER_CONSTANTS", crate::sqp::constants::TABLE.to_vec())?;
+    let tables = [crate::sqp::constants::TABLE, crate::front::constants::TABLE];
+    module.add("SOLVER_CONSTANTS", tables.concat())?;
     module.add("HESSIANS", crate::sqp::constants::HESSIANS.to_vec())?;
     module.add("__version__", env!("CARGO_PKG_VERSION"))
 }

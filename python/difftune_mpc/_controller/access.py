@@ -12,8 +12,8 @@ from .._problem import Description
 from .._support import Array, Table, Wraps
 from .._tracing import Expr, ordered, unflatten
 
-# Iterations and seconds.
-Limits = tuple[int | None, float | None]
+# Iterations, seconds and sweeps.
+Limits = tuple[int | None, float | None, int | None]
 
 
 def description_of(mpc: DiffMPC) -> Description:
@@ -62,8 +62,8 @@ def outputs_of(mpc: DiffMPC) -> int:
     return mpc._outputs
 
 
-def portable_of(mpc: DiffMPC) -> dict[str, Any]:
-    """The problem as straight-line functions, with the fields of the crate's `Portable`."""
+def portable_of(mpc: DiffMPC) -> tuple[dict[str, Any], dict[str, Any]]:
+    """As straight-line functions, with the fields of the crate's `Portable` and `PortableFront`."""
     return mpc._portable()
 
 
@@ -72,6 +72,10 @@ def unwrapped(controller: DiffMPC | Runner) -> tuple[DiffMPC, Limits | None]:
     if isinstance(controller, Runner):
         return controller.mpc, controller._limits
     return controller, None
+
+
+def period_of(runner: Runner) -> float | None:
+    return runner._dt
 
 
 def set_period(runner: Runner, period: float | None) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import re
 import warnings
 from importlib import resources
@@ -11,14 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from .._closed_loop import Task
-from .._controller import description_of, values_of
-from .._core import HESSIANS, SOLVER_CONSTANTS, DiffMPC
+from .._controller import period_of, unwrapped, values_of
+from .._core import HESSIANS, SOLVER_CONSTANTS, DiffMPC, Runner
 from .._support import PathLike, as_path, check, not_overwritten, write_atomically
 from .c_functions import array, number
 from .c_problem import Problem, identifier
 from .c_records import Records, against_float, records_for
 
-_SOLVER = ["stages.c", "qp.c", "sqp.c", "start.c", "escape.c", "loop.c"]
+_SOLVER = ["stages.c", "qp.c", "split.c", "sqp.c", "start.c", "escape.c"]
 _STAMP = "/* Written by difftune-mpc, which replaces this file only while it is unchanged: {} */\n"
 
 
@@ -37,28 +38,31 @@ def _check_replaceable(path: Path) -> None:
             raise not_overwritten(f"{path} was not written by export_c, or has been edited since")
 
 
-def _check_supported(mpc: DiffMPC) -> None:
-    known = description_of(mpc)
-    parts = {
-        "an estimator": known.signals,
-        "a lag": known.sensing and known.sensing.lag.any(),
-        "a delay": known.sensing and known.sensing.delay.any(),
-        "a Riccati weight": known.has_riccati,
-    }
-    if found := [name for name, present in parts.items() if present]:
-        raise ValueError(
-            f"export_c can't write a controller with {' and '.join(found)}; run it with a Runner"
-        )
+def _period(controller: DiffMPC | Runner, task: Task | None) -> float | None:
+    """The control period in seconds, if the Runner or the task has one."""
+    own = period_of(controller) if isinstance(controller, Runner) else None
+    if own and task and task.dt and not math.isclose(own, task.dt):
+        raise ValueError(f"the Runner's dt is {own:g}, but the task's is {task.dt:g}")
+    return own or (check.positive("dt", task.dt) if task and task.dt is not None else None)
 
 
 def _records(mpc: DiffMPC, records: Records | None, single: bool) -> str:
     nothing, nu = np.zeros((0, mpc.model.nu)), mpc.model.nu
-    x, x_ref, u_ref, u, u_prev, period, plans = records or Records(
-        nothing, nothing, nothing, nothing, None, 1.0, []
+    start, y, x_ref, u_ref, u, u_prev, period, plans = records or Records(
+        nothing, nothing, nothing, nothing, nothing, None, 1.0, []
     )
+    # References that stay the same are stored once, since constants take RAM on some chips.
+    x_ref, u_ref = (rows[:1] if (rows == rows[:1]).all() else rows for rows in (x_ref, u_ref))
+    counts = {
+        "STEPS": len(u),
+        "HAS_PREVIOUS": int(u_prev is not None),
+        "X_REF": x_ref[0].size if len(x_ref) > 1 else 0,
+        "U_REF": u_ref[0].size if len(u_ref) > 1 else 0,
+    }
     sizes = np.abs(np.vstack([np.zeros(nu), *(plan.u for plan in plans)])).max(axis=0)
     arrays = {
-        "x": x,
+        "start": start,
+        "y": y,
         "x_ref": x_ref,
         "u_ref": u_ref,
         "u": u,
@@ -66,10 +70,7 @@ def _records(mpc: DiffMPC, records: Records | None, single: bool) -> str:
         "period": [period],
         "slack": (5e-3 if single else 1e-5) * (sizes + 0.01 * sizes.max() + 0.01),
     }
-    return (
-        "enum "
-        f"{{ RECORDED_STEPS = {len(u)}, RECORDED_HAS_PREVIOUS = {int(u_prev is not None)} }};\n"
-    ) + "".join(
+    return "".join(f"enum {{ RECORDED_{name} = {n} }};\n" for name, n in counts.items()) + "".join(
         array("mpc_real", f"recorded_{name}", (number(v, single) for v in np.ravel(values)))
         for name, values in arrays.items()
     )
@@ -92,7 +93,7 @@ def _constants(solver: str) -> str:
 
 
 def export_c(
-    mpc: DiffMPC,
+    mpc: DiffMPC | Runner,
     folder: PathLike,
     name: str = "mpc",
     precision: str = "double",
@@ -103,8 +104,15 @@ def export_c(
 
     `name` is the prefix of all that they define, and `precision` is "double" or "float". The
     self-test repeats the first steps of `task`, or of a small move that is made up.
+
+    A `Runner` passes on its `max_iterations`, `max_sweeps` and `dt`. A lag, a delay and an
+    estimator are written for one control period: that `dt`, or the task's, or else the model's.
     """
-    _check_supported(check.instance("mpc", mpc, DiffMPC))
+    period = _period(mpc, None if task is None else check.instance("task", task, Task))
+    mpc, limits = unwrapped(mpc)
+    check.instance("mpc", mpc, DiffMPC)
+    if limits and limits[1]:
+        raise ValueError("the C has no clock; give the Runner max_sweeps in place of time_limit")
     single = check.choice("precision", precision, ["double", "float"]) == "float"
     prefix, folder = identifier(check.instance("name", name, str)), as_path("folder", folder)
     # A header must not hide one of the C library's.
@@ -115,8 +123,8 @@ def export_c(
     for path in paths:
         _check_replaceable(path)
 
-    problem = Problem(mpc, single)
-    records = records_for(mpc, None if task is None else check.instance("task", task, Task))
+    problem = Problem(mpc, single, period, limits or (None, None, None))
+    records = records_for(mpc, task, period)
     if records is None:
         advice = "no made-up start could be solved, so the self-test has no steps; pass task="
         warnings.warn(advice, RuntimeWarning, stacklevel=2)
@@ -132,9 +140,10 @@ def export_c(
         problem.data(),
         problem.functions(),
     ]
+    solver = "\n".join(map(_source, [*_SOLVER, *problem.front.sources, "loop.c"]))
     texts = [
         _source("solver.h").replace('#include "sizes.h"\n', problem.header()),
-        "\n".join([*parts, _constants(solver := "\n".join(map(_source, _SOLVER))), solver]),
+        "\n".join([*parts, _constants(solver), solver]),
         _source("self_test.c").replace(
             '#include "records.h"\n', "\n" + _records(mpc, records, single)
         ),

@@ -10,8 +10,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._controller import description_of, outputs_of, portable_of, to_json, values_of
-from .._core import DiffMPC
+from .._controller import (
+    Limits,
+    at_period,
+    description_of,
+    outputs_of,
+    portable_of,
+    to_json,
+    values_of,
+)
+from .._core import SOLVER_CONSTANTS, DiffMPC
+from .c_front import Front
 from .c_functions import array, function, is_looped, number
 
 _FUNCTIONS = [
@@ -57,8 +66,12 @@ def _listed(title: str, names: Iterable[str]) -> list[str]:
 class Problem:
     """Text with `mpc_` and `MPC_` for the prefix, but for `comment`."""
 
-    def __init__(self, mpc: DiffMPC, single: bool) -> None:
-        self._mpc, self._single, self._parts = mpc, single, portable_of(mpc)
+    def __init__(self, mpc: DiffMPC, single: bool, period: float | None, limits: Limits) -> None:
+        self._seconds = period or mpc.model.dt
+        self._period = period / mpc.model.dt if period else 0.0
+        self._mpc, self._single = mpc, single
+        self._parts, front = portable_of(at_period(mpc, self._seconds))
+        self._values = [*values_of(mpc), *front["supplied"]]
         settings, parts = json.loads(to_json(mpc))["controller"], self._parts
         self.listings = dict(zip(_FUNCTIONS, parts["functions"], strict=True))
         exact = not single or len(self.listings["write_curvature"]["code"]) <= _SMALL_CURVATURE
@@ -72,6 +85,8 @@ class Problem:
             "REFERENCES": mpc.model.nx + outputs_of(mpc),
             "PARAMETERS": values_of(mpc).size,
             "ITERATIONS": settings["max_iterations"],
+            "STEP_ITERATIONS": limits[0] or 0,
+            "SWEEPS": limits[2] or 0,
             "SINGLE": int(single),
             "EXACT_HESSIAN": int(exact),
             "IS_QUADRATIC": int(parts["quadratic"]),
@@ -80,29 +95,62 @@ class Problem:
             "SLOPES": len(parts["slopes"]),
             "CURVATURES": len(parts["hessian"]),
             "STAGE_INPUTS": len(parts["tables"]),
-            "WORK": max([0, *(l["slots"] for l in self.listings.values() if is_looped(l))]),
         }
+        self.front = Front(front, settings, self.sizes)
+        self.listings |= self.front.listings
+        looped = [l["slots"] for l in self.listings.values() if is_looped(l)]
+        self.sizes |= self.front.sizes | {"WORK": max(looped, default=0)}
 
     def solver_bytes(self) -> int:
         """A little more than the size of `mpc_solver`."""
         s, nu, horizon = self.sizes, self.sizes["NU"], self.sizes["HORIZON"]
         nx, nz, rows = s["PLAN_STATES"], s["PLAN_STATES"] + nu, s["ROWS"] + 1
-        matrices = s["SLOPES"] + 1 + (1 + s["EXACT_HESSIAN"]) * (s["CURVATURES"] + 1) + nx * nx
-        stage = 6 * (nz + nx + rows) + 3 * rows + s["STAGE_INPUTS"] + 1 + matrices
-        once = s["PARAMETERS"] + s["WORK"] + nu + rows + nz * (2 + nx + nz) + 10
-        reals = (horizon + 1) * stage + horizon * (nu + nz * nz) + once
-        return int(reals * (4 if self._single else 8) + (horizon + 1) * rows + 88)
+        point, (front, integers) = nz + nx + rows, self.front.memory()
+        matrices = s["SLOPES"] + 1 + (1 + s["EXACT_HESSIAN"]) * (s["CURVATURES"] + 1)
+        stage = 4 * point + 3 * rows + s["STAGE_INPUTS"] + 1 + matrices
+        once = s["PARAMETERS"] + s["SUPPLIED"] + s["WORK"] + nu + rows + 2 * nz + 10
+        qp = (horizon + 1) * (2 * point + nx * nx) + horizon * nu * nz + nz * (nx + nz)
+        reals = (horizon + 1) * stage + horizon * (nu + nz * nx) + once + front
+        reals += max(qp, s["SCRATCH"] + 1)
+        return int(reals * (4 if self._single else 8) + (horizon + 1) * rows + 4 * integers + 96)
+
+    def _work(self) -> list[str]:
+        """The bound on a step, in words."""
+        s, constants = self.sizes, dict(SOLVER_CONSTANTS)
+        iterations, sweeps = s["STEP_ITERATIONS"] or s["ITERATIONS"], s["SWEEPS"]
+        text = (
+            f"Work: with max_sweeps set (exported: {sweeps or 'not set'}), a step takes at most "
+            f"max_iterations (exported: {iterations}) times 2 factorisations, max_sweeps + 1 "
+            f"sweeps, 1 evaluation of the derivatives and {constants['HALVINGS']:.0f} of the "
+            "values, for any input. Without, an iteration may take hundreds of factorisations."
+        )
+        if s["HAS_FILTER"]:
+            text += " The filter adds a step of its own"
+            solves = f", and the target {constants['TARGET_SOLVES']:.0f} small linear systems"
+            text += solves * bool(s["TARGET_ROWS"]) + (
+                ". A step that starts the filter from a reading adds a guess. Unless mpc_start has "
+                "had u_prev and x0, it also works out the filter's noise, which takes as long as "
+                "several steps."
+            )
+        return textwrap.wrap(text, 94, subsequent_indent="  ")
 
     def comment(self) -> list[str]:
-        mpc, outputs = self._mpc, outputs_of(self._mpc)
+        mpc, outputs, front = self._mpc, outputs_of(self._mpc), self.front
         stack = max(l["slots"] for l in self.listings.values() if not is_looped(l))
+        timed = f"Its lag, delay and estimator are for a step every {self._seconds:g} s."
+        fixed = "Its Riccati weight stays that of the exported parameters."
         return [
             f"{mpc.model.nx} states, {mpc.model.nu} controls, a horizon of {mpc.horizon} stages, "
             f"the first of {mpc.model.dt:g} s, in {'float' if self._single else 'double'}.",
+            *[timed] * self.sizes["HAS_FRONT"],
+            *[fixed] * description_of(mpc).has_riccati,
             f"RAM: a solver takes up to {self.solver_bytes()} bytes, and a solve about "
             f"{1024 + 3 * stack * (4 if self._single else 8)} bytes of stack.",
+            *self._work(),
             *_listed("States", mpc.model.state_names),
             *_listed("Controls", mpc.model.control_names),
+            *_listed("Signals", front.signals) * bool(front.signals),
+            *_listed("Disturbances", front.disturbances) * bool(front.disturbances),
             *[f"Each row of x_ref has the states, and then {outputs} outputs."] * bool(outputs),
             *_listed("The first parameters", mpc.parameter_names[:200]),
         ]
@@ -110,6 +158,7 @@ class Problem:
     def header(self) -> str:
         lines = [f"typedef {'float' if self._single else 'double'} mpc_real;", ""]
         lines += [f"#define MPC_{name} {size}" for name, size in self.sizes.items()]
+        lines.append(f"#define MPC_PERIOD {number(self._period, self._single)}")
         lines += [f"#define MPC_TOLERANCE {number(self._tolerance, self._single)}", ""]
         lines.append(
             "/* Where each parameter starts in a solver's. A matrix is its lower triangle, by "
@@ -159,7 +208,8 @@ class Problem:
                 *(array("int", name, entries) for name, entries in integers.items()),
                 *(array("unsigned char", name, entries) for name, entries in flags.items()),
                 self._reals("input_value", (value for _, value in inputs)),
-                self._reals("exported_parameters", values_of(self._mpc)),
+                self._reals("exported_parameters", self._values),
+                *self.front.data(self._seconds, self._period or 1.0, self._single),
             ]
         )
 

@@ -23,6 +23,9 @@ enum { T = MPC_HORIZON, NX = MPC_PLAN_STATES, NU = MPC_NU, NZ = NX + NU, ROWS = 
 #define UNROLLED
 #endif
 
+/* The memory of the QP, which the estimator borrows between solves. */
+#define QP s->shared.qp
+
 static real absolute(real a) { return MATH(fabs)(a); }
 /* These two pass over a NaN in b. */
 static real larger(real a, real b) { return b > a ? b : a; }
@@ -34,6 +37,19 @@ static int all_finite(const real *values, int count) {
     int finite = 1;
     EACH(i, count) finite &= isfinite(values[i]) != 0;
     return finite;
+}
+
+/* The whole turns that bring the angle `from` nearest to `to`. */
+static real turns(real from, real to) {
+    const real turn = REAL(6.283185307179586);
+    return turn * MATH(floor)((to - from) / turn + REAL(0.5));
+}
+
+/* Whether the entries q of a and of b are about unit quaternions, and of opposite sign. */
+static int is_opposite(const int *q, const real *a, const real *b) {
+    real both = 0, first = -1, second = -1;
+    EACH(n, 4) both += a[q[n]] * b[q[n]], first += a[q[n]] * a[q[n]], second += b[q[n]] * b[q[n]];
+    return both < 0 && absolute(first) < REAL(0.5) && absolute(second) < REAL(0.5);
 }
 
 /* The product of two vectors of states. */

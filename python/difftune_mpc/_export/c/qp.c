@@ -15,6 +15,11 @@ enum { FULL_STEPS = 8, PIECE_CHANGES = 60 + T, ROUNDS = 12 };
 
 static real penalty(const mpc_solver *s, int r) { return s->level * s->stiffness[r]; }
 
+/* That of the sweeps in split.c, during which the level is zero. */
+static real split_penalty(const mpc_solver *s, int t, int r) {
+    return s->stiffness[r] * (s->pieces[t][r] == INACTIVE ? IDLE_ROW : 1) * (row_on_controls[r] ? 1 : REAL(STATE_ROW));
+}
+
 /* A hard row has a price too, unless it is on the controls alone. So every QP has a solution. */
 static real linear_price(const mpc_solver *s, int t, int r) {
     const real own = s->prices[t][r][0];
@@ -47,26 +52,26 @@ static real hessian_entry(const mpc_solver *s, int t, int e) {
 
 /* The lower triangle of H + G' W G + F' P F at stage t. */
 static void load_matrix(mpc_solver *s, int t) {
-    memset(s->matrix, 0, sizeof s->matrix);
+    memset(QP.matrix, 0, sizeof QP.matrix);
     if (t < T) {
         EACH(j, NZ) {
             real sum[NX] = {0};
             EACH(k, NX) {
                 const real slope = s->dynamics[t][j][k];
                 if (slope == 0) continue;
-                UNROLLED EACH(i, NX) sum[i] += slope * s->values[t + 1][k][i];
+                UNROLLED EACH(i, NX) sum[i] += slope * QP.values[t + 1][k][i];
             }
-            UNROLLED EACH(i, NX) s->product[j][i] = sum[i];
+            UNROLLED EACH(i, NX) QP.product[j][i] = sum[i];
         }
-        EACH(i, NZ) EACH(j, i + 1) s->matrix[i][j] = dot(s->dynamics[t][i], s->product[j]);
+        EACH(i, NZ) EACH(j, i + 1) QP.matrix[i][j] = dot(s->dynamics[t][i], QP.product[j]);
     }
-    EACH(e, MPC_CURVATURES) s->matrix[hessian_row[e]][hessian_column[e]] += hessian_entry(s, t, e);
-    EACH(j, NZ) s->matrix[j][j] += s->shift * s->curvature[j];
-    EACH(r, ROWS) if (s->pieces[t][r] != INACTIVE) {
-        const real weight = penalty(s, r) * share(s, t, r, s->pieces[t][r]);
+    EACH(e, MPC_CURVATURES) QP.matrix[hessian_row[e]][hessian_column[e]] += hessian_entry(s, t, e);
+    EACH(j, NZ) QP.matrix[j][j] += s->shift * s->curvature[j];
+    EACH(r, ROWS) if (s->pieces[t][r] != INACTIVE || s->level == 0) {
+        const real weight = s->level == 0 ? split_penalty(s, t, r) : penalty(s, r) * share(s, t, r, s->pieces[t][r]);
         for (int a = row_start[r]; a < row_start[r + 1]; a++)
             for (int b = row_start[r]; b <= a; b++)
-                s->matrix[slope_column[a]][slope_column[b]] += weight * s->slopes[t][a] * s->slopes[t][b];
+                QP.matrix[slope_column[a]][slope_column[b]] += weight * s->slopes[t][a] * s->slopes[t][b];
     }
 }
 
@@ -76,30 +81,30 @@ static int factor(mpc_solver *s) {
     for (int t = T; t >= 0; t--) {
         load_matrix(s, t);
         for (int k = t < T ? NZ - 1 : 0; k >= NX; k--) {
-            real *const gain = s->gains[t][k - NX];
-            const real *const row = s->matrix[k];
+            real *const gain = QP.gains[t][k - NX];
+            const real *const row = QP.matrix[k];
             if (!(row[k] > 0 && isfinite(row[k]))) return 0;
             gain[k] = 1 / row[k];
             EACH(i, k) {
                 const real ratio = gain[i] = row[i] * gain[k];
-                EACH(j, i + 1) s->matrix[i][j] -= ratio * row[j];
+                EACH(j, i + 1) QP.matrix[i][j] -= ratio * row[j];
             }
         }
-        EACH(i, NX) EACH(j, i + 1) s->values[t][i][j] = s->values[t][j][i] = s->matrix[i][j];
+        EACH(i, NX) EACH(j, i + 1) QP.values[t][i][j] = QP.values[t][j][i] = QP.matrix[i][j];
     }
     return 1;
 }
 
 /* Turns the gradient and the rows' forces in `trial` into the step that removes them and the defects. */
 static void sweep(mpc_solver *s) {
-    mpc_point *const d = &s->trial;
+    mpc_point *const d = &QP.trial;
     for (int t = T; t >= 0; t--) {
         real *const q = d->z[t], ahead[NX];
         EACH(e, MPC_SLOPES) q[slope_column[e]] += s->slopes[t][e] * d->nu[t][slope_row[e]];
         if (t < T) {
-            EACH(i, NX) ahead[i] = d->lam[t + 1][i] + dot(s->values[t + 1][i], s->residual.lam[t + 1]);
+            EACH(i, NX) ahead[i] = d->lam[t + 1][i] + dot(QP.values[t + 1][i], s->residual.lam[t + 1]);
             EACH(j, NZ) q[j] += dot(s->dynamics[t][j], ahead);
-            for (int k = NZ - 1; k >= NX; k--) EACH(i, k) q[i] -= s->gains[t][k - NX][i] * q[k];
+            for (int k = NZ - 1; k >= NX; k--) EACH(i, k) q[i] -= QP.gains[t][k - NX][i] * q[k];
         }
         memcpy(d->lam[t], q, sizeof d->lam[t]);
     }
@@ -107,10 +112,10 @@ static void sweep(mpc_solver *s) {
     EACH(t, T + 1) {
         real *const z = d->z[t];
         for (int k = NX; k < NZ; k++) {
-            z[k] = t < T ? -z[k] * s->gains[t][k - NX][k] : 0;
-            EACH(i, t < T ? k : 0) z[k] -= s->gains[t][k - NX][i] * z[i];
+            z[k] = t < T ? -z[k] * QP.gains[t][k - NX][k] : 0;
+            EACH(i, t < T ? k : 0) z[k] -= QP.gains[t][k - NX][i] * z[i];
         }
-        EACH(i, NX) d->lam[t][i] += dot(s->values[t][i], z);
+        EACH(i, NX) d->lam[t][i] += dot(QP.values[t][i], z);
         EACH(r, ROWS) d->nu[t][r] = 0;
         EACH(e, MPC_SLOPES) d->nu[t][slope_row[e]] += s->slopes[t][e] * z[slope_column[e]];
         EACH(i, t < T ? NX : 0) {
@@ -123,17 +128,17 @@ static void sweep(mpc_solver *s) {
 
 /* Puts into `trial` the step that is best on the present pieces. */
 static void solve_on_pieces(mpc_solver *s) {
-    memcpy(s->trial.z, s->residual.z, sizeof s->trial.z);
+    memcpy(QP.trial.z, s->residual.z, sizeof QP.trial.z);
     EACH(t, T + 1) EACH(r, ROWS)
-        s->trial.nu[t][r] = multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, 0)) - s->plan.nu[t][r];
+        QP.trial.nu[t][r] = multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, 0)) - s->plan.nu[t][r];
     sweep(s);
 }
 
 /* Puts into `trial` the shortest way from the last evaluation back to the dynamics and the held rows. */
 static void solve_for_correction(mpc_solver *s) {
-    memset(s->trial.z, 0, sizeof s->trial.z);
+    memset(QP.trial.z, 0, sizeof QP.trial.z);
     EACH(t, T + 1) EACH(r, ROWS)
-        s->trial.nu[t][r] = s->pieces[t][r] == HELD ? penalty(s, r) * larger(0, s->residual.nu[t][r]) : 0;
+        QP.trial.nu[t][r] = s->pieces[t][r] == HELD ? penalty(s, r) * larger(0, s->residual.nu[t][r]) : 0;
     sweep(s);
 }
 
@@ -142,7 +147,7 @@ static real exact_search(const mpc_solver *s) {
     real curvature = 0, low = 0, high = 1;
     EACH(t, T + 1) {
         real d[NZ];
-        EACH(j, NZ) d[j] = s->trial.z[t][j] - s->step.z[t][j];
+        EACH(j, NZ) d[j] = QP.trial.z[t][j] - QP.step.z[t][j];
         EACH(j, NZ) curvature += s->shift * s->curvature[j] * d[j] * d[j];
         EACH(e, MPC_CURVATURES) {
             const int i = hessian_row[e], j = hessian_column[e];
@@ -153,8 +158,8 @@ static real exact_search(const mpc_solver *s) {
         const real alpha = (low + high) / 2;
         real slope = (alpha - 1) * curvature;
         EACH(t, T + 1) EACH(r, ROWS) {
-            const real end = s->trial.nu[t][r], change = end - s->step.nu[t][r];
-            const real y = shifted(s, t, r, s->step.nu[t][r] + alpha * change);
+            const real end = QP.trial.nu[t][r], change = end - QP.step.nu[t][r];
+            const real y = shifted(s, t, r, QP.step.nu[t][r] + alpha * change);
             slope += change * (multiplier(s, t, r, piece_at(s, t, r, y), y) -
                                multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, end)));
         }
@@ -169,7 +174,7 @@ static real exact_search(const mpc_solver *s) {
 static int review_pieces(mpc_solver *s) {
     int changed = 0;
     EACH(t, T + 1) EACH(r, ROWS) {
-        const int piece = piece_at(s, t, r, shifted(s, t, r, s->step.nu[t][r]));
+        const int piece = piece_at(s, t, r, shifted(s, t, r, QP.step.nu[t][r]));
         changed |= piece != s->pieces[t][r];
         s->pieces[t][r] = (unsigned char)piece;
     }
@@ -184,10 +189,10 @@ static int minimise(mpc_solver *s, int with_search) {
         solve_on_pieces(s);
         alpha = with_search ? exact_search(s) : 1;
         EACH(t, alpha < 1 ? T + 1 : 0) {
-            EACH(j, NZ) s->trial.z[t][j] += (alpha - 1) * (s->trial.z[t][j] - s->step.z[t][j]);
-            EACH(r, ROWS) s->trial.nu[t][r] += (alpha - 1) * (s->trial.nu[t][r] - s->step.nu[t][r]);
+            EACH(j, NZ) QP.trial.z[t][j] += (alpha - 1) * (QP.trial.z[t][j] - QP.step.z[t][j]);
+            EACH(r, ROWS) QP.trial.nu[t][r] += (alpha - 1) * (QP.trial.nu[t][r] - QP.step.nu[t][r]);
         }
-        s->step = s->trial;
+        QP.step = QP.trial;
         if (!review_pieces(s)) return 1;
     }
     return 0;
@@ -204,21 +209,28 @@ static real row_size(const mpc_solver *s, int t, int r) {
 static real end_round(mpc_solver *s) {
     real miss = 0;
     EACH(r, ROWS) EACH(t, T + 1) if (s->pieces[t][r] != INACTIVE || s->centres[t][r] > 0) {
-        const real nu = multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, s->step.nu[t][r]));
+        const real nu = multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, QP.step.nu[t][r]));
         miss = larger(miss, absolute(nu - s->centres[t][r]) / (penalty(s, r) * row_size(s, t, r)));
         s->centres[t][r] = nu;
     }
     return miss;
 }
 
-/* Finds `step`, with the new multipliers in `centres`. Returns whether the QP is convex. */
-static int solve_qp(mpc_solver *s) {
-    int with_search = 0;
+/* Starts from the plan's multipliers. */
+static void guess_pieces(mpc_solver *s) {
     s->level = USUAL_LEVEL;
     EACH(t, T + 1) EACH(r, ROWS) {
         s->centres[t][r] = s->plan.nu[t][r];
         s->pieces[t][r] = (unsigned char)piece_at(s, t, r, s->plan.nu[t][r] * REAL(1.0001));
     }
+}
+
+static int is_step_finite(const mpc_solver *s) { return all_finite(QP.step.z[T], NX) && all_finite(QP.step.lam[0], NX); }
+
+/* Finds `step`, with the new multipliers in `centres`. Returns whether the QP is convex. */
+static int solve_qp(mpc_solver *s) {
+    int with_search = 0;
+    guess_pieces(s);
     EACH(round, ROUNDS) {
         const int settled = minimise(s, with_search);
         if (settled < 0) return 0;
@@ -233,5 +245,5 @@ static int solve_qp(mpc_solver *s) {
         }
         if (with_search) review_pieces(s);
     }
-    return all_finite(s->step.z[T], NX) && all_finite(s->step.lam[0], NX);
+    return is_step_finite(s);
 }

@@ -10,23 +10,24 @@
 int mpc_self_test(mpc_solver *solver);
 
 int mpc_self_test(mpc_solver *solver) {
-    mpc_real x[MPC_NX], u[MPC_NU];
-    mpc_reset(solver);
+    mpc_real y[MPC_SIGNALS], u[MPC_NU];
+    const int most = MPC_STEP_ITERATIONS > 0 ? MPC_ITERATIONS : 0;
+    mpc_start(solver, RECORDED_HAS_PREVIOUS ? recorded_previous : 0, RECORDED_STEPS > 0 ? recorded_start : 0);
     solver->period = recorded_period[0];
-    solver->has_previous = RECORDED_HAS_PREVIOUS;
-    for (int j = 0; j < MPC_NU; j++) solver->previous[j] = recorded_previous[j];
+    solver->max_sweeps = 0;
     for (int k = 0; k < RECORDED_STEPS; k++) {
-        const mpc_real *const x_ref = recorded_x_ref + k * (MPC_HORIZON + 1) * MPC_REFERENCES;
-        const mpc_real *const u_ref = recorded_u_ref + k * MPC_HORIZON * MPC_NU;
-        if (mpc_solve(solver, recorded_x + k * MPC_NX, x_ref, u_ref, 0, u) != MPC_SOLVED) return k + 1;
+        const mpc_real *const x_ref = recorded_x_ref + k * RECORDED_X_REF;
+        const mpc_real *const u_ref = recorded_u_ref + k * RECORDED_U_REF;
+        if (mpc_step(solver, recorded_y + k * MPC_SIGNALS, x_ref, u_ref, most, u) != MPC_SOLVED) return k + 1;
         for (int j = 0; j < MPC_NU; j++) {
             const mpc_real error = u[j] - recorded_u[k * MPC_NU + j];
             if (!(error <= recorded_slack[j] && -error <= recorded_slack[j])) return k + 1;
         }
     }
     /* A compiler option such as -ffast-math would remove the guard against NaN. */
-    for (int i = 0; i < MPC_NX; i++) x[i] = (mpc_real)NAN;
-    return mpc_solve(solver, x, 0, 0, 1, u) == MPC_NOT_FINITE ? 0 : RECORDED_STEPS + 1;
+    for (int i = 0; i < MPC_SIGNALS; i++) y[i] = (mpc_real)NAN;
+    mpc_start(solver, 0, 0);
+    return mpc_step(solver, y, 0, 0, 1, u) == MPC_NOT_FINITE ? 0 : RECORDED_STEPS + 1;
 }
 
 #ifndef MPC_NO_MAIN

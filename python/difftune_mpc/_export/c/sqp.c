@@ -7,7 +7,7 @@ enum { PRICE_RAISES = 3 };
 static real rows_merit(const mpc_solver *s, real alpha) {
     real sum = 0;
     EACH(t, T + 1) EACH(r, ROWS) {
-        const real g = s->residual.nu[t][r] + alpha * s->step.nu[t][r], *const own = s->prices[t][r];
+        const real g = s->residual.nu[t][r] + alpha * QP.step.nu[t][r], *const own = s->prices[t][r];
         if (g > 0) sum += g * (isfinite(own[0]) ? own[0] + own[1] * g / 2 : s->weights.nu[t][r]);
     }
     return sum;
@@ -29,12 +29,12 @@ static void raise_weight(real *weight, real value) {
 static int corrected(mpc_solver *s, real alpha, real enough) {
     solve_for_correction(s);
     EACH(t, T + 1) EACH(j, NZ) {
-        const real straight = s->step.z[t][j];
-        s->step.z[t][j] += s->trial.z[t][j] / alpha;
-        s->trial.z[t][j] = straight;
+        const real straight = QP.step.z[t][j];
+        QP.step.z[t][j] += QP.trial.z[t][j] / alpha;
+        QP.trial.z[t][j] = straight;
     }
     if (evaluate(s, alpha, 0) && merit(s) <= enough) return 1;
-    memcpy(s->step.z, s->trial.z, sizeof s->step.z);
+    memcpy(QP.step.z, QP.trial.z, sizeof QP.step.z);
     return 0;
 }
 
@@ -42,13 +42,13 @@ static int corrected(mpc_solver *s, real alpha, real enough) {
 static real line_search(mpc_solver *s, real alpha) {
     real predicted = s->cost, start;
     EACH(t, T + 1) {
-        EACH(j, NZ) predicted += s->residual.z[t][j] * s->step.z[t][j];
+        EACH(j, NZ) predicted += s->residual.z[t][j] * QP.step.z[t][j];
         EACH(i, t > 0 ? NX : 0) {
             predicted += s->plan.lam[t][i] * s->residual.lam[t][i];
-            raise_weight(&s->weights.lam[t][i], s->plan.lam[t][i] + s->step.lam[t][i]);
+            raise_weight(&s->weights.lam[t][i], s->plan.lam[t][i] + QP.step.lam[t][i]);
         }
         EACH(r, ROWS) {
-            predicted -= s->plan.nu[t][r] * s->step.nu[t][r];
+            predicted -= s->plan.nu[t][r] * QP.step.nu[t][r];
             raise_weight(&s->weights.nu[t][r], s->centres[t][r]);
             s->weights.nu[t][r] = smaller(s->weights.nu[t][r], linear_price(s, t, r));
         }
@@ -58,7 +58,8 @@ static real line_search(mpc_solver *s, real alpha) {
     start += BY_PRECISION(2e-6, 1e-14) * absolute(start);
     EACH(halving, HALVINGS) {
         const real enough = start + ARMIJO * alpha * predicted;
-        if (evaluate(s, alpha, 0) && (merit(s) <= enough || corrected(s, alpha, enough))) return alpha;
+        if (evaluate(s, alpha, 0) && (merit(s) <= enough || (s->max_sweeps < 1 && corrected(s, alpha, enough))))
+            return alpha;
         alpha /= 2;
     }
     return 0;
@@ -66,8 +67,8 @@ static real line_search(mpc_solver *s, real alpha) {
 
 static void take_step(mpc_solver *s, real alpha) {
     EACH(t, T + 1) {
-        EACH(j, NZ) s->plan.z[t][j] += alpha * s->step.z[t][j];
-        EACH(i, NX) s->plan.lam[t][i] += alpha * s->step.lam[t][i];
+        EACH(j, NZ) s->plan.z[t][j] += alpha * QP.step.z[t][j];
+        EACH(i, NX) s->plan.lam[t][i] += alpha * QP.step.lam[t][i];
         EACH(r, ROWS) s->plan.nu[t][r] += alpha * (s->centres[t][r] - s->plan.nu[t][r]);
     }
 }
@@ -83,7 +84,7 @@ static int meets_rows(const mpc_solver *s) {
 static int breaks_hard_row(const mpc_solver *s) {
     int broken = 0;
     EACH(t, T + 1) EACH(r, ROWS) if (s->pieces[t][r] != INACTIVE && !isfinite(s->prices[t][r][0])) {
-        const real excess = s->residual.nu[t][r] + s->step.nu[t][r];
+        const real excess = s->residual.nu[t][r] + QP.step.nu[t][r];
         broken |= s->pieces[t][r] == EXCEEDED || excess > 30 * MPC_TOLERANCE * row_size(s, t, r);
     }
     return broken;
@@ -109,12 +110,42 @@ static int find_step(mpc_solver *s, int choice) {
     return choice;
 }
 
+/* Small steps that no longer shrink are rounding noise. */
+static int has_converged(const mpc_solver *s, real size, real last) {
+    return size <= MPC_TOLERANCE || (size >= STUCK * last && (size <= 30 * MPC_TOLERANCE || is_rounding(s)));
+}
+
+/* As `descend`, in Gauss-Newton iterations of bounded work. They can't show that rows are infeasible. */
+static mpc_status approach(mpc_solver *s, int most) {
+    real last = INFINITY, trusted = s->is_warm ? TRUSTED_WARM : TRUSTED_COLD;
+    memset(&s->weights, 0, sizeof s->weights);
+    while (s->iterations < most) {
+        real size, alpha = 1;
+        int found, converged;
+        if (!evaluate(s, 0, 1)) return MPC_NOT_FINITE;
+        measure_scales(s);
+        s->hard_price = first_price(s);
+        s->iterations++;
+        if ((found = approach_qp(s)) < 0) continue;
+        size = step_size(s) * (1 + s->shift);
+        converged = found && !breaks_hard_row(s) && (has_converged(s, size, last) || (MPC_IS_QUADRATIC && s->shift == 0));
+        if (size < trusted && s->shift == 0) trusted = REAL(0.9) * size;
+        else if (!converged && !MPC_IS_QUADRATIC)
+            alpha = line_search(s, !s->is_warm && s->iterations == 1 && size > 1 && meets_rows(s) ? BLIND : 1);
+        take_step(s, alpha);
+        if (converged) return MPC_SOLVED;
+        last = size;
+    }
+    return MPC_MAX_ITERATIONS;
+}
+
 /* Improves the plan until it has converged, or s->iterations has reached `most`. */
 static mpc_status descend(mpc_solver *s, int most) {
     const int best = MPC_EXACT_HESSIAN ? 0 : GAUSS_NEWTON;
     int first = best, raises = 0;
     /* Small steps are taken on trust for as long as they shrink: the merit can refuse good ones. */
-    real last = INFINITY, trusted = s->is_warm ? REAL(0.3) : REAL(0.02);
+    real last = INFINITY, trusted = s->is_warm ? TRUSTED_WARM : TRUSTED_COLD;
+    if (s->max_sweeps > 0) return approach(s, most);
     memset(&s->weights, 0, sizeof s->weights);
     s->hard_price = 0;
     while (s->iterations < most) {
@@ -128,9 +159,7 @@ static mpc_status descend(mpc_solver *s, int most) {
         size = step_size(s) * (1 + s->shift);
         broken = breaks_hard_row(s);
         s->iterations++;
-        /* Small steps that no longer shrink are rounding noise. */
-        converged = size <= MPC_TOLERANCE || (size >= STUCK * last && size <= 30 * MPC_TOLERANCE) ||
-                    (MPC_IS_QUADRATIC && s->iterations == most);
+        converged = has_converged(s, size, last) || (MPC_IS_QUADRATIC && s->iterations == most);
         /* A long step from a cold start overshoots, which matters if no other follows. */
         blind = !s->is_warm && most == 1 && size > 1 && meets_rows(s);
         if (size < trusted && choice <= (s->is_warm ? GAUSS_NEWTON : best)) trusted = REAL(0.9) * size;
@@ -138,13 +167,13 @@ static mpc_status descend(mpc_solver *s, int most) {
         s->is_rugged |= !s->is_warm && choice > best && alpha < SHORT;
         take_step(s, alpha);
         if (converged || (alpha == 0 && first != best) || (alpha == 0 && !MPC_EXACT_HESSIAN)) {
-            if (!broken) return converged || size <= 30 * MPC_TOLERANCE ? MPC_SOLVED : MPC_STALLED;
+            if (!broken) return converged || has_converged(s, size, 0) ? MPC_SOLVED : MPC_STALLED;
             if (raises++ == PRICE_RAISES) return MPC_INFEASIBLE;
             s->hard_price *= 100;
             /* One iteration is to solve a problem that is one QP, or to find that it has no solution. */
             s->iterations -= MPC_IS_QUADRATIC;
             size = INFINITY;
-            trusted = REAL(0.02);
+            trusted = TRUSTED_COLD;
         }
         /* After a short step the multipliers are poor, and with them the exact Hessian. */
         first = alpha < TINY ? GAUSS_NEWTON : best;

@@ -46,7 +46,7 @@ static void read_parameters(mpc_solver *s) {
 static void clip_control(mpc_solver *s, real *u, const real *previous) {
     real bounds[NU][4], z[NZ] = {0};
     real *const out[1] = {&bounds[0][0]};
-    EACH(j, previous ? NX - MPC_NX : 0) z[MPC_NX + j] = previous[j];
+    EACH(j, previous ? NX - MPC_OWN_STATES : 0) z[MPC_OWN_STATES + j] = previous[j];
     call(s, write_bounds, 0, z, out);
     EACH(j, NU) for (int k = previous ? 0 : 2; k < 4; k += 2)
         u[j] = smaller(larger(u[j], bounds[j][k]), bounds[j][k + 1]);
@@ -61,7 +61,7 @@ static int evaluate(mpc_solver *s, real alpha, int derivatives) {
         real z[NZ], cost = 0, *const r = s->residual.z[t], *out[OUTS];
         const int next = t < T ? t + 1 : 0;
         unsigned char is_off[ROWS + 1];
-        EACH(j, NZ) z[j] = s->plan.z[t][j] + (alpha > 0 ? alpha * s->step.z[t][j] : 0);
+        EACH(j, NZ) z[j] = s->plan.z[t][j] + (alpha > 0 ? alpha * QP.step.z[t][j] : 0);
         if (derivatives) memset(r, 0, sizeof s->residual.z[t]);
         out[OUT_COST] = &cost;
         out[OUT_NEXT] = s->residual.lam[next];
@@ -74,7 +74,7 @@ static int evaluate(mpc_solver *s, real alpha, int derivatives) {
         else call(s, t < T ? write_values : write_last_values, t, z, out);
         s->cost += cost;
         EACH(i, t < T ? NX : 0) {
-            const real moved = alpha > 0 ? alpha * s->step.z[next][i] : 0;
+            const real moved = alpha > 0 ? alpha * QP.step.z[next][i] : 0;
             s->residual.lam[next][i] -= s->plan.z[next][i] + moved;
         }
         /* An infinite bound makes no row. */
@@ -86,7 +86,7 @@ static int evaluate(mpc_solver *s, real alpha, int derivatives) {
         if (!derivatives) continue;
 #if MPC_EXACT_HESSIAN
         out[OUT_HESSIAN] = s->hessians[1][t];
-        call(s, t < T ? write_curvature : write_last_curvature, t, z, out);
+        if (s->max_sweeps < 1) call(s, t < T ? write_curvature : write_last_curvature, t, z, out);
 #endif
         EACH(i, NX) r[i] -= s->plan.lam[t][i];
         EACH(j, t < T ? NZ : 0) r[j] += dot(s->dynamics[t][j], s->plan.lam[next]);
@@ -99,14 +99,33 @@ static int evaluate(mpc_solver *s, real alpha, int derivatives) {
     return finite && isfinite(s->cost);
 }
 
+/* Adds to each variable's size a unit, for when it is near zero. That is at most 1, and at most the move
+ * that would cost as much as the largest so far. Narrow bounds can make it a hundredth of that. */
+static void add_units(mpc_solver *s) {
+    real root[NZ], bound[NZ] = {0};
+    EACH(j, NZ) {
+        const real pull = larger(absolute(s->residual.z[T - 1][j]), absolute(s->residual.z[T][j]));
+        root[j] = MATH(sqrt)(s->curvature[j]);
+        s->extent = larger(s->extent, larger(s->size[j] * root[j], pull / root[j]));
+    }
+    EACH(r, ROWS) if (row_start[r + 1] - row_start[r] == 1 && s->slopes[T - 1][row_start[r]] != 0) {
+        const int e = row_start[r], j = slope_column[e];
+        bound[j] = larger(bound[j], absolute(s->plan.z[T - 1][j] - s->residual.nu[T - 1][r] / s->slopes[T - 1][e]));
+    }
+    EACH(j, NZ) {
+        const real move = s->extent > 0 ? s->extent / root[j] : 1;
+        s->size[j] += smaller(smaller(1, move), bound[j] > 0 ? larger(bound[j], move / 100) : move) + REAL(1e-18);
+    }
+}
+
 /* Each variable's size, and the cost's curvature along each variable and each row. They make
  * tolerances and penalties independent of units. */
 static void measure_scales(mpc_solver *s) {
     real own[NZ] = {0}, least = INFINITY;
-    EACH(j, NZ) s->size[j] = 1;
-    memset(s->product, 0, sizeof s->product);
+    EACH(j, NZ) s->size[j] = 0;
+    memset(QP.product, 0, sizeof QP.product);
     EACH(t, T + 1) {
-        EACH(j, NZ) s->size[j] = larger(s->size[j], 1 + absolute(s->plan.z[t][j]));
+        EACH(j, NZ) s->size[j] = larger(s->size[j], absolute(s->plan.z[t][j]));
         EACH(e, MPC_CURVATURES) if (hessian_row[e] == hessian_column[e]) {
             real *const most = &own[hessian_row[e]];
             *most = larger(*most, absolute(s->hessians[0][t][e]));
@@ -115,13 +134,13 @@ static void measure_scales(mpc_solver *s) {
     /* A state's weight passes on to what drives it, here by the first and the last stage. */
     EACH(j, NZ) EACH(i, NX) {
         const real most = larger(absolute(s->dynamics[0][j][i]), absolute(s->dynamics[T - 1][j][i]));
-        s->product[j][i] = most * most;
+        QP.product[j][i] = most * most;
     }
     memcpy(s->curvature, own, sizeof own);
     EACH(reach, 4) {
         real before[NX];
         memcpy(before, s->curvature, sizeof before);
-        EACH(j, NZ) s->curvature[j] = own[j] + dot(s->product[j], before);
+        EACH(j, NZ) s->curvature[j] = own[j] + dot(QP.product[j], before);
     }
     EACH(j, NZ) if (s->curvature[j] > 0) least = smaller(least, s->curvature[j]);
     if (!isfinite(least)) least = 1;
@@ -136,6 +155,7 @@ static void measure_scales(mpc_solver *s) {
         }
         s->stiffness[r] = most > REAL(1e-25) ? 1 / most : least;
     }
+    add_units(s);
 }
 
 /* The largest entry of the step, each relative to its variable's size. */
@@ -143,8 +163,15 @@ static real step_size(const mpc_solver *s) {
     real most = 0;
     EACH(j, NZ) {
         real column = 0;
-        EACH(t, T + 1) column = larger(column, absolute(s->step.z[t][j]));
+        EACH(t, T + 1) column = larger(column, absolute(QP.step.z[t][j]));
         most = larger(most, column / s->size[j]);
     }
     return most;
+}
+
+/* Whether the step is no more than the rounding of a model that works with numbers near 1. */
+static int is_rounding(const mpc_solver *s) {
+    int is_small = 1;
+    EACH(t, T + 1) EACH(j, NZ) is_small &= absolute(QP.step.z[t][j]) <= BY_PRECISION(1e-5, 1e-13);
+    return is_small;
 }

@@ -9,22 +9,20 @@ static void start_cold(mpc_solver *s) {
         EACH(j, NU) s->plan.z[t][NX + j] = s->u_ref ? s->u_ref[t * NU + j] : 0;
         clip_control(s, s->plan.z[t] + NX, NULL);
     }
-    s->is_warm = s->is_rugged = s->since_cold = 0;
+    s->is_warm = s->is_rugged = s->since_cold = s->choice = 0;
 }
 
 /* Turns the plan's angles and flips its quaternions to the side of the wrap that x0 is on. */
 static void align(mpc_solver *s, const real *x0) {
-    const real turn = REAL(6.283185307179586);
     EACH(k, ANGLES) {
         const int i = angle_state[k];
-        const real change = turn * MATH(floor)((x0[i] - s->plan.z[0][i]) / turn + REAL(0.5));
+        const real change = turns(s->plan.z[0][i], x0[i]);
         EACH(t, T + 1) s->plan.z[t][i] += change;
     }
     EACH(k, QUATERNIONS) {
         const int *const q = quaternion_state + 4 * k;
-        real product = 0;
-        EACH(n, 4) product += x0[q[n]] * s->plan.z[0][q[n]];
-        EACH(t, product < 0 ? T + 1 : 0) EACH(n, 4) {
+        const int is_flipped = is_opposite(q, x0, s->plan.z[0]);
+        EACH(t, is_flipped ? T + 1 : 0) EACH(n, 4) {
             s->plan.z[t][q[n]] *= -1;
             s->plan.lam[t][q[n]] *= -1;
         }
