@@ -1,6 +1,6 @@
 """Instructions per step of the quadrotor on emulated 64-bit ARM, with NEON and without.
 
-.ci/arm-tools target/arm && . target/arm/env && python benches/neon.py
+.ci/chip-tools target/arm && . target/arm/env && python benches/neon.py
 """
 
 import json
