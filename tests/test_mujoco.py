@@ -1,10 +1,22 @@
-"""MuJoCo's double pendulum on a cart stands, from its three encoders alone."""
+"""MuJoCo's machines, controlled from their encoders alone."""
+
+import runpy
+from pathlib import Path
 
 import difftune_mpc as dm
 import numpy as np
 import pytest
 
 pytestmark = pytest.mark.heavy
+EXAMPLES = Path(__file__).parents[1] / "examples"
+ARM = """
+<mujoco><worldbody><body name="base"><geom size="0.05"/>
+  <body name="upper" pos="0 0 0.3"><joint name="shoulder" axis="0 1 0"/>
+    <geom type="capsule" size="0.03" fromto="0 0 0 0.4 0 0"/>
+    <body name="lower" pos="0.4 0 0" euler="30 0 0"><joint name="elbow" axis="0 1 0"/>
+      <geom type="capsule" size="0.025" fromto="0 0 0 0.3 0.02 0"/>
+</body></body></body></worldbody></mujoco>
+"""
 # Twelve bits, over the rail's 2 m and over a turn.
 COUNTS = np.array([2, 2 * np.pi, 2 * np.pi]) / 4096
 
@@ -59,3 +71,26 @@ def test_the_double_pendulum_stands_on_its_encoders():
             errors.append(env.data.qpos[0] - goal[k + 1, 0])
     print(f"RMSE {(rmse := np.sqrt(np.mean(np.square(errors)))):.3f}")
     assert rmse < 0.06
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("kind", ["urdf", "mjcf"])
+def test_a_robot_from_its_file_moves_as_in_mujoco(kind):
+    import mujoco
+
+    example = runpy.run_path(str(EXAMPLES / "from_urdf.py"))
+    model, body = example["model"], mujoco.MjModel.from_xml_path(str(EXAMPLES / "arm.urdf"))
+    if kind == "mjcf":
+        body = mujoco.MjModel.from_xml_string(ARM)
+        model = example["model_of"](body, ["shoulder", "elbow"], 0.02)
+    body.opt.timestep, body.opt.integrator = 0.02, mujoco.mjtIntegrator.mjINT_RK4
+    body.opt.gravity[2], data = -9.80665, mujoco.MjData(body)
+    mpc = dm.DiffMPC(model, 15, example["cost"], estimator=example["encoders"])
+    runner, goal = dm.Runner(mpc), example["task"].x_ref
+    for _ in range(150):
+        x = np.concatenate([data.qpos, data.qvel])
+        data.qfrc_applied = 0.9 * runner.step(data.qpos, goal)
+        mujoco.mj_step(body, data)
+        after = np.concatenate([data.qpos, data.qvel])
+        assert model.step(x, data.qfrc_applied) == pytest.approx(after, abs=1e-7)
+    assert after == pytest.approx(goal, abs=1e-4)
