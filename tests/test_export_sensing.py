@@ -158,3 +158,31 @@ def test_the_period_is_the_exported_one(tmp_path):
     assert not main(["export", str(saved), f"--output={tmp_path}", "--dt=2", "--max-sweeps=7"])
     header = (tmp_path / "mpc.h").read_text()
     assert "a step every 2 s" in header and "(exported: 7)" in header
+
+
+@pytest.mark.filterwarnings("ignore:float is likely")
+@pytest.mark.parametrize("precision", ACCURACY)
+@pytest.mark.parametrize("wild", [1e7, 1e30])
+def test_wild_readings_leave_no_trace(tmp_path, wild, precision):
+    """The set point is out of reach, so where it rests depends on the target's units."""
+    model = dm.Model.continuous(lambda x, u: [u[0] - x[0] + 0.5 * x[1], u[1] - x[1]], 2, 2, 0.2)
+    cost = dm.OutputCost(lambda x, u: [x[0] + 0.2 * x[0] ** 3, x[0] + x[1]], 10, 0.1)
+    estimator = dm.Estimator([0, 1], 0.01, offset_free=[0, 1])
+    mpc = dm.DiffMPC(model, 8, cost, dm.ControlBounds(-1, 1), estimator=estimator)
+    compiled, runner = Compiled(mpc, tmp_path, precision, "-O0"), dm.Runner(mpc)
+    for step in (
+        lambda y: runner.step(y, y_ref=[1, 3]),
+        lambda y: compiled.step(y, np.tile([0, 0, 1, 3], 9))[1],
+    ):
+        states = [np.zeros(2)]
+        for k in range(500):
+            states.append(model.step(states[-1], step(states[-1] + wild * (100 <= k < 108))))
+        assert states[-1] == pytest.approx(states[99], abs=2e-3)
+
+
+@pytest.mark.parametrize("name", ["target", "write", "recorded", "row", "take"])
+def test_a_prefix_may_be_a_word_of_the_solvers(tmp_path, name):
+    mpc, task, _ = pendulum()
+    files = dm.export_c(mpc, tmp_path, name, task=task)
+    assert f" {name}_step(" in files[0].read_text()
+    subprocess.run(["cc", *STRICT, "-fsyntax-only", *files[1:]], check=True)

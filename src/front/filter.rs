@@ -20,8 +20,8 @@ pub struct Filter {
     step: Call,
     measure: Call,
     start: Start,
-    /// Whether the start was given, so that the noise is not that of a wild reading.
-    pub is_known: bool,
+    /// Whether the start was given, and not guessed.
+    is_known: bool,
     pub noise: Noise,
     /// The covariance of a step, and the factors that it is for.
     process: (Duals, Vec<f64>),
@@ -105,6 +105,16 @@ impl Filter {
         !self.is_finite() || self.strikes.iter().any(|&count| count >= STRIKES)
     }
 
+    /// Whether its noise serves a new start at the guess `x`. Of two guesses, one may come from a wild
+    /// reading, and that is taken to be the one further from the reference.
+    pub fn keeps_noise(&self, x: &[f64], reference: &[f64]) -> bool {
+        let distance = |x: &[f64]| -> f64 {
+            let errors = x.iter().zip(reference).zip(&self.noise.scales);
+            errors.map(|((x, reference), scale)| ((x - reference) / scale).abs()).sum()
+        };
+        self.is_known || distance(&self.start.x) <= distance(x)
+    }
+
     /// From the guess `x`, with the same noise.
     pub fn restarted(mut self, x: &[f64]) -> Self {
         let calm = vec![0.0; self.estimate.rows() - x.len()];
@@ -130,8 +140,10 @@ impl Filter {
     }
 
     /// Whether to use a reading of signal `i` with this innovation, and this variance of it.
-    fn believes(&mut self, i: usize, innovation: f64, variance: f64) -> bool {
-        if !innovation.is_finite() {
+    fn believes(&mut self, i: usize, reading: f64, innovation: f64, variance: f64) -> bool {
+        if !(innovation + variance).is_finite() {
+            // With a reading, it is the estimate that is beyond the numbers.
+            self.strikes[i] = self.strikes[i].saturating_add(u8::from(reading.is_finite()));
             return false;
         }
         if !self.settled.is_empty() {
@@ -170,7 +182,7 @@ impl Filter {
         let spread = &c * &prior;
         for i in 0..ny {
             let variance = 1.0 + dot(spread.row(i), c.row(i));
-            let used = variance.is_finite() && self.believes(i, error[(i, 0)], variance);
+            let used = self.believes(i, y[(i, 0)], error[(i, 0)], variance);
             for (rows, k) in bends.iter_mut().flat_map(|b| Some((b, i * n..(i + 1) * n))) {
                 k.for_each(|k| {
                     if used {

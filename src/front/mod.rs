@@ -219,25 +219,29 @@ impl Front {
             && (x0.is_some() || reading.iter().any(|y| y.is_finite()))
         {
             let (known, lost) = (x0.is_some(), filter.take());
+            let reference = finite_or_zero(&ws.stages.references().0[..problem.model.nx()]);
             let x = x0.take().unwrap_or_else(|| {
                 let calls = &mut [&parts.timing.step, measure].map(Call::new);
-                let reference = finite_or_zero(&ws.stages.references().0[..problem.model.nx()]);
                 first_guess::from_reading(e, calls.each_mut(), [&reading, &reference, &u], values)
             });
-            let new = match lost.filter(|lost| lost.is_known) {
-                Some(lost) => filter.insert(lost.restarted(&x)),
+            let new = match lost.filter(|lost| lost.keeps_noise(&x, &reference)) {
+                Some(lost) => {
+                    target.iter_mut().for_each(Target::forget);
+                    filter.insert(lost.restarted(&x))
+                }
                 None => {
                     let start = (Start { x, u, bounds: control_bounds(ws) }, known, self.is_steady);
                     let functions = (&*parts.timing, measure);
-                    filter.insert(Filter::new(both, functions, start, values, self.columns)?)
+                    let new = Filter::new(both, functions, start, values, self.columns)?;
+                    let steady = e.target.as_ref().zip(parts.target.as_ref());
+                    let made = steady.map(|(data, function)| {
+                        Target::new((problem, data), function, &new.noise.scales, self.columns)
+                    });
+                    *target = made.transpose()?;
+                    filter.insert(new)
                 }
             };
             new.correct(both, [y, applied], values);
-            let steady = e.target.as_ref().zip(parts.target.as_ref());
-            let made = steady.map(|(data, function)| {
-                Target::new((problem, data), function, &new.noise.scales, self.columns)
-            });
-            *target = made.transpose()?;
         }
         Ok(filter
             .as_ref()

@@ -50,6 +50,8 @@ pub struct Target {
     tracks_states: bool,
     /// The last solution, and the reference that it was for.
     last: Option<(Point, Vec<f64>)>,
+    /// A search for a better one that ran out of solves, with the number of its start.
+    rival: Option<(usize, Point)>,
     /// What is added to the references of all that is tracked, and of the controls.
     pub shift: Duals,
     /// The linear systems that it may still solve.
@@ -77,9 +79,16 @@ impl Target {
             compliances,
             tracks_states: problem.outputs == 0,
             last: None,
+            rival: None,
             solves: usize::MAX,
             shift: Duals::zeros(count, columns.count),
         })
+    }
+
+    /// For a filter that starts anew. The errors keep their units.
+    pub fn forget(&mut self) {
+        (self.last, self.rival) = (None, None);
+        self.shift = Duals::zeros(self.shift.rows(), self.shift.columns());
     }
 
     fn scaled_jacobian(&self) -> (Matrix, Vec<f64>) {
@@ -238,9 +247,16 @@ impl Target {
         });
         // A start at which the model has no slope can make any set point seem out of reach.
         let mut best: Option<(Point, f64)> = None;
-        for start in warm.into_iter().chain(cold) {
+        let rival = self.rival.take();
+        let skipped = rival.as_ref().map_or(0, |(start, _)| *start);
+        let starts = rival.into_iter().chain((1..).zip(cold).skip(skipped));
+        for (number, start) in warm.map(|point| (0, point)).into_iter().chain(starts) {
             let found = self.solve(start, &numbers, values, bounded);
-            if let Some(point) = found.filter(|point| point.unfinished == 0 || best.is_none()) {
+            if let Some(point) =
+                found.as_ref().filter(|point| point.unfinished > 0 && best.is_some())
+            {
+                self.rival = (point.unfinished < TARGET_STEPS).then(|| (number, point.clone()));
+            } else if let Some(point) = found {
                 let miss = self.miss(&point);
                 best = best.filter(|(_, least)| *least <= 1.01 * miss).or(Some((point, miss)));
             }

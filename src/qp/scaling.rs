@@ -85,12 +85,16 @@ impl Scaling {
         self.update_rows(qp);
     }
 
+    /// One over the cost's curvature along a row at one stage.
+    pub fn compliance(&self, qp: &Qp, t: usize, r: usize) -> f64 {
+        qp.row(t, r).map(|(j, g)| g * g / self.curvature[j]).sum()
+    }
+
     /// Takes the rows' stiffness from the curvatures.
     pub fn update_rows(&mut self, qp: &Qp) {
         let (l, least) = (qp.layout, self.curvature.iter().copied().fold(f64::INFINITY, f64::min));
         for r in 0..l.rows {
-            let compliance = |t| qp.row(t, r).map(|(j, g)| g * g / self.curvature[j]).sum::<f64>();
-            let largest = (0..l.stages()).map(compliance).fold(0.0, f64::max);
+            let largest = (0..l.stages()).map(|t| self.compliance(qp, t, r)).fold(0.0, f64::max);
             self.stiffness[r] = if largest > 1e-100 { 1.0 / largest } else { least };
         }
     }

@@ -38,12 +38,12 @@ impl Solver {
         qp: &Qp,
         [point, base]: [&Point; 2],
         sweeps: usize,
-        price: f64,
+        (stiffness, price): (&[f64], f64),
     ) -> bool {
         let mut rows = Vec::with_capacity(point.nu.len());
         for (i, &nu) in point.nu.iter().enumerate() {
             let r = qp.layout.place(i).1;
-            let (stiffness, mut penalty) = (self.scaling.stiffness[r], qp.penalty[i]);
+            let (stiffness, mut penalty) = (stiffness[i], qp.penalty[i]);
             let is_idle = self.states[i] == RowState::Inactive && nu <= 0.0;
             let mut rho = stiffness * if is_idle { IDLE_ROW } else { 1.0 };
             if qp.pattern.kinds[r] == RowKind::General {

@@ -59,7 +59,7 @@ def _records(mpc: DiffMPC, records: Records | None, single: bool) -> str:
         "X_REF": x_ref[0].size if len(x_ref) > 1 else 0,
         "U_REF": u_ref[0].size if len(u_ref) > 1 else 0,
     }
-    sizes = np.abs(np.vstack([np.zeros(nu), *(plan.u for plan in plans)])).max(axis=0)
+    sizes = np.abs(np.vstack([np.zeros(nu), u, *(plan.u for plan in plans)])).max(axis=0)
     arrays = {
         "start": start,
         "y": y,
@@ -90,6 +90,20 @@ def _constants(solver: str) -> str:
         + f"static const real hessian_choices[][2] = {{\n    {choices}}};\n"
         + f"enum {{ CHOICES = {len(HESSIANS)} }};\n"
     )
+
+
+def _with_prefix(texts: list[str], prefix: str) -> list[str]:
+    """An inner name gives way if the prefix would make another like it."""
+
+    def renamed(name: str) -> str:
+        if re.match(r"(mpc|MPC)(_|\.[ch])", name):
+            return (prefix if name[0] == "m" else prefix.upper()) + name[3:]
+        return name
+
+    word = r"\b(?:mpc\.[ch]\b|[A-Za-z]\w*)"
+    public, names = (set(re.findall(word, text)) for text in (texts[0], "".join(texts)))
+    taken = {renamed(name) for name in names if renamed(name) != name} & (names - public)
+    return [re.sub(word, lambda m: renamed(m[0]) + "_own" * (m[0] in taken), t) for t in texts]
 
 
 def export_c(
@@ -148,14 +162,7 @@ def export_c(
             '#include "records.h"\n', "\n" + _records(mpc, records, single)
         ),
     ]
-    texts = [
-        re.sub(
-            r"\b(mpc|MPC)(?=_|\.[ch]\b)",
-            lambda m: prefix if m[1] == "mpc" else prefix.upper(),
-            text,
-        )
-        for text in texts
-    ]
+    texts = _with_prefix(texts, prefix)
     texts[0] = "/*\n" + "".join(f" * {line}\n" for line in problem.comment()) + " */\n" + texts[0]
     folder.mkdir(parents=True, exist_ok=True)
     for path, text in zip(paths, texts, strict=True):

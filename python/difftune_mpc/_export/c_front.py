@@ -81,10 +81,12 @@ class Front:
         nx, nu, ny, nd = s["NX"], s["NU"], s["SIGNALS"], s["DISTURBANCES"]
         references = (s["HORIZON"] + 1) * s["REFERENCES"] + s["HORIZON"] * nu
         lead = (s["DELAY"] + 3) * nu + s["OWN_STATES"] + references
-        own = (nx + nd) * (nx + nd + 1) + 3 * nd * (nx + ny) + nx + nu + ny + s["PARAMETERS"] + 3
-        target = 2 * (nx + nu + s["SHIFTS"]) + s["TARGET_ROWS"]
+        own = (
+            (nx + nd) * (nx + nd + 1) + 3 * nd * (nx + ny) + 2 * nx + nu + ny + s["PARAMETERS"] + 3
+        )
+        target = 3 * (nx + nu) + 2 * (s["SHIFTS"] + s["TARGET_ROWS"])
         reals = s["HAS_FRONT"] * lead + s["HAS_FILTER"] * own + bool(self._target) * target
-        return reals, s["HAS_FRONT"] * 12 + s["HAS_FILTER"] * ny + s["TARGET_ROWS"]
+        return reals, s["HAS_FRONT"] * 18 + s["HAS_FILTER"] * ny + s["TARGET_ROWS"] // 2
 
     def _waits(self, stages: float) -> list[tuple[int, int, int, float]]:
         """Each hidden stage gets the mean of the controls that act in it."""

@@ -112,7 +112,7 @@ class Problem:
         qp = (horizon + 1) * (2 * point + nx * nx) + horizon * nu * nz + nz * (nx + nz)
         reals = (horizon + 1) * stage + horizon * (nu + nz * nx) + once + front
         reals += max(qp, s["SCRATCH"] + 1)
-        return int(reals * (4 if self._single else 8) + (horizon + 1) * rows + 4 * integers + 96)
+        return int(reals * (4 if self._single else 8) + (horizon + 1) * rows + 4 * integers + 104)
 
     def _work(self) -> list[str]:
         """The bound on a step, in words."""
@@ -122,7 +122,8 @@ class Problem:
             f"Work: with max_sweeps set (exported: {sweeps or 'not set'}), a step takes at most "
             f"max_iterations (exported: {iterations}) times 2 factorisations, max_sweeps + 1 "
             f"sweeps, 1 evaluation of the derivatives and {constants['HALVINGS']:.0f} of the "
-            "values, for any input. Without, an iteration may take hundreds of factorisations."
+            "values, and 1 more of the derivatives, for any input. "
+            "Without, an iteration may take hundreds of factorisations."
         )
         if s["HAS_FILTER"]:
             text += " The filter adds a step of its own"

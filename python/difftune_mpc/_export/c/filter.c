@@ -92,9 +92,13 @@ static void predict(mpc_solver *s) {
 }
 
 /* Whether to use a reading of signal i with this innovation, and this variance of it. */
-static int believes(mpc_filter *f, int i, real innovation, real variance) {
+static int believes(mpc_filter *f, int i, real reading, real innovation, real variance) {
     const real size = absolute(innovation), limit = WILD * larger(f->usual[i], MATH(sqrt)(variance));
-    if (!isfinite(innovation) || !isfinite(variance)) return 0;
+    if (!isfinite(innovation + variance)) {
+        /* With a reading, it is the estimate that is beyond the numbers. */
+        f->strikes[i] += isfinite(reading) && f->strikes[i] < STRIKES;
+        return 0;
+    }
     f->usual[i] = size > limit ? limit : isfinite(f->usual[i]) ? larger(size, FADING * f->usual[i]) : size;
     f->strikes[i] = size > limit ? f->strikes[i] + (f->strikes[i] < STRIKES) : 0;
     return size <= limit;
@@ -137,7 +141,7 @@ static void correct(mpc_solver *s, const real *y) {
         EACH(j, NE) if (AT(c, i, j) != 0) AT(c, i, j) /= signal_noise[i];
         through_factor(f, &AT(c, i, 0), seen);
         EACH(j, NE) variance += seen[j] * f->factors[j * NE + j] * seen[j];
-        is_used[i] = (unsigned char)believes(f, i, errors[i], variance);
+        is_used[i] = (unsigned char)believes(f, i, y[i], errors[i], variance);
     }
     EACH(i, NY) if (is_used[i]) {
         EACH(j, NE) errors[i] -= AT(c, i, j) * move[j];
@@ -157,6 +161,18 @@ static void correct(mpc_solver *s, const real *y) {
     }
 }
 
+/* Whether the noise serves a new start at the estimate. Of two guesses, one may come from a wild
+ * reading, and that is taken to be the one further from the reference. */
+static int keeps_noise(const mpc_solver *s) {
+    const mpc_filter *const f = &s->filter;
+    real further = 0;
+    EACH(i, f->has_noise ? NS : 0) {
+        const real reference = s->x_ref && isfinite(s->x_ref[i]) ? s->x_ref[i] : 0;
+        further += (absolute(s->estimate[i] - reference) - absolute(f->start[i] - reference)) / f->scales[i];
+    }
+    return f->has_noise && (f->is_known || further >= 0);
+}
+
 /* Takes in the next reading, and returns whether there is an estimate. The step that has just ended
  * had the filter's own copy of the parameters. */
 static int observe(mpc_solver *s, const real *y) {
@@ -168,13 +184,12 @@ static int observe(mpc_solver *s, const real *y) {
     else memcpy(f->parameters, s->parameters, sizeof f->parameters);
     if (is_lost(s) && (is_given || is_read)) {
         if (!is_given) guess_state(s, y);
-        if (!f->has_noise) design_noise(s);
-        /* Noise that was made for a guess may have been made for a wild reading. */
-        f->has_noise = f->is_known;
+        if (!keeps_noise(s)) design_noise(s);
         start_filter(s, is_given);
         correct(s, y);
 #if MPC_TARGET_ROWS
-        memset(&s->target, 0, sizeof s->target);
+        memset(s->target.shift, 0, sizeof s->target.shift);
+        s->target.is_warm = s->target.rival_start = 0;
 #endif
     }
     memcpy(f->parameters, s->parameters, sizeof f->parameters);

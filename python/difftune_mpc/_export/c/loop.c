@@ -116,7 +116,7 @@ void mpc_start(mpc_solver *solver, const mpc_real *u_prev, const mpc_real *x0) {
     if ((s->has_previous = all_finite(u, NU))) memcpy(s->previous, u, sizeof u);
 #if MPC_HAS_FILTER
     if ((s->filter.is_known = all_finite(x, NS))) memcpy(s->estimate, x, sizeof x);
-    if ((s->filter.has_noise = s->filter.is_known && s->has_previous)) {
+    if (s->filter.is_known && s->has_previous) {
         memcpy(s->levels, u, sizeof u);
         read_parameters(s);
         design_noise(s);

@@ -184,4 +184,9 @@ static void design_noise(mpc_solver *s) {
     EACH(n, ND > 0 ? POINTS : 0) if (weights[n] > 0)
         inform(top, points[n], weights[n], f->paces, information, block(drift, 0, ND, n * SOURCES, SOURCES));
     finish_drift(points[0].at, information, drift, parameters, f->paces[1]);
+    memcpy(f->start, s->estimate, sizeof f->start);
+    f->has_noise = 1;
+#if MPC_TARGET_ROWS
+    memset(&s->target, 0, sizeof s->target);
+#endif
 }

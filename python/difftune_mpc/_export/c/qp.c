@@ -13,17 +13,17 @@ enum { FULL_STEPS = 8, PIECE_CHANGES = 60 + T, ROUNDS = 12 };
 #define USUAL_LEVEL BY_PRECISION(1e3, STIFF ? 1e12 : 1e8)
 #define HIGHEST_LEVEL BY_PRECISION(1e5, STIFF ? 1e13 : 1e12)
 
-static real penalty(const mpc_solver *s, int r) { return s->level * s->stiffness[r]; }
+static real penalty(const mpc_solver *s, int t, int r) { return s->level * stiffness_at(s, t, r); }
 
 /* That of the sweeps in split.c, during which the level is zero. */
 static real split_penalty(const mpc_solver *s, int t, int r) {
-    return s->stiffness[r] * (s->pieces[t][r] == INACTIVE ? IDLE_ROW : 1) * (row_on_controls[r] ? 1 : REAL(STATE_ROW));
+    return stiffness_at(s, t, r) * (s->pieces[t][r] == INACTIVE ? IDLE_ROW : 1) * (row_on_controls[r] ? 1 : REAL(STATE_ROW));
 }
 
 /* A hard row has a price too, unless it is on the controls alone. So every QP has a solution. */
 static real linear_price(const mpc_solver *s, int t, int r) {
     const real own = s->prices[t][r][0];
-    return isfinite(own) || row_on_controls[r] ? own : s->hard_price * MATH(sqrt)(s->stiffness[r]);
+    return isfinite(own) || row_on_controls[r] ? own : s->hard_price * MATH(sqrt)(stiffness_at(s, t, r));
 }
 
 static int piece_at(const mpc_solver *s, int t, int r, real y) {
@@ -31,13 +31,13 @@ static int piece_at(const mpc_solver *s, int t, int r, real y) {
 }
 
 static real shifted(const mpc_solver *s, int t, int r, real slope) {
-    return s->centres[t][r] + penalty(s, r) * (s->residual.nu[t][r] + slope);
+    return s->centres[t][r] + penalty(s, t, r) * (s->residual.nu[t][r] + slope);
 }
 
 /* The slope of nu(y) on a piece. */
 static real share(const mpc_solver *s, int t, int r, int piece) {
     const real quadratic = s->prices[t][r][1];
-    return piece == EXCEEDED ? quadratic / (quadratic + penalty(s, r)) : REAL(piece == HELD);
+    return piece == EXCEEDED ? quadratic / (quadratic + penalty(s, t, r)) : REAL(piece == HELD);
 }
 
 static real multiplier(const mpc_solver *s, int t, int r, int piece, real y) {
@@ -68,7 +68,7 @@ static void load_matrix(mpc_solver *s, int t) {
     EACH(e, MPC_CURVATURES) QP.matrix[hessian_row[e]][hessian_column[e]] += hessian_entry(s, t, e);
     EACH(j, NZ) QP.matrix[j][j] += s->shift * s->curvature[j];
     EACH(r, ROWS) if (s->pieces[t][r] != INACTIVE || s->level == 0) {
-        const real weight = s->level == 0 ? split_penalty(s, t, r) : penalty(s, r) * share(s, t, r, s->pieces[t][r]);
+        const real weight = s->level == 0 ? split_penalty(s, t, r) : penalty(s, t, r) * share(s, t, r, s->pieces[t][r]);
         for (int a = row_start[r]; a < row_start[r + 1]; a++)
             for (int b = row_start[r]; b <= a; b++)
                 QP.matrix[slope_column[a]][slope_column[b]] += weight * s->slopes[t][a] * s->slopes[t][b];
@@ -138,7 +138,7 @@ static void solve_on_pieces(mpc_solver *s) {
 static void solve_for_correction(mpc_solver *s) {
     memset(QP.trial.z, 0, sizeof QP.trial.z);
     EACH(t, T + 1) EACH(r, ROWS)
-        QP.trial.nu[t][r] = s->pieces[t][r] == HELD ? penalty(s, r) * larger(0, s->residual.nu[t][r]) : 0;
+        QP.trial.nu[t][r] = s->pieces[t][r] == HELD ? penalty(s, t, r) * larger(0, s->residual.nu[t][r]) : 0;
     sweep(s);
 }
 
@@ -210,7 +210,7 @@ static real end_round(mpc_solver *s) {
     real miss = 0;
     EACH(r, ROWS) EACH(t, T + 1) if (s->pieces[t][r] != INACTIVE || s->centres[t][r] > 0) {
         const real nu = multiplier(s, t, r, s->pieces[t][r], shifted(s, t, r, QP.step.nu[t][r]));
-        miss = larger(miss, absolute(nu - s->centres[t][r]) / (penalty(s, r) * row_size(s, t, r)));
+        miss = larger(miss, absolute(nu - s->centres[t][r]) / (penalty(s, t, r) * row_size(s, t, r)));
         s->centres[t][r] = nu;
     }
     return miss;

@@ -31,6 +31,8 @@ typedef struct {
 typedef struct {
     mpc_real factors[MPC_ESTIMATES * MPC_ESTIMATES], drift[3 * MPC_DISTURBANCES * (MPC_SIGNALS + MPC_NX) + 1];
     mpc_real scales[MPC_NX + MPC_NU], paces[2], usual[MPC_SIGNALS], parameters[MPC_PARAMETERS];
+    /* Where the noise was worked out. */
+    mpc_real start[MPC_NX];
     int strikes[MPC_SIGNALS], is_known, has_noise, is_running;
 } mpc_filter;
 #endif
@@ -38,13 +40,15 @@ typedef struct {
 #if MPC_TARGET_ROWS
 typedef struct {
     mpc_real w[MPC_NX + MPC_NU], multipliers[MPC_TARGET_ROWS];
-    int holds[MPC_TARGET_ROWS], unfinished;
+    int unfinished;
+    unsigned char holds[MPC_TARGET_ROWS];
 } mpc_steady;
 
 typedef struct {
-    mpc_steady last;
+    /* The solution, and an unfinished search for a better one from the start of that number. */
+    mpc_steady last, rival;
     mpc_real reference[MPC_NX + MPC_NU], units[MPC_SHIFTS], shift[MPC_SHIFTS];
-    int is_warm;
+    int is_warm, rival_start;
 } mpc_target;
 #endif
 
@@ -70,7 +74,7 @@ typedef struct {
 #endif
 
     /* The rest is the solver's own. */
-    int is_warm, has_good, is_rugged, since_cold, choice;
+    int is_warm, has_good, is_rugged, is_stuck, since_cold, choice;
     unsigned long saturated, calm;
     mpc_real least_cost;
     mpc_real age, good[MPC_HORIZON][MPC_NU];

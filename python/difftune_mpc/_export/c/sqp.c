@@ -96,7 +96,7 @@ static real first_price(const mpc_solver *s) {
     const real least = 100 * MATH(sqrt)(1 + absolute(s->cost));
     real price = least;
     EACH(r, ROWS) EACH(t, row_on_controls[r] ? 0 : T + 1) if (!isfinite(s->prices[t][r][0]))
-        price = larger(price, 10 * s->plan.nu[t][r] / MATH(sqrt)(s->stiffness[r]));
+        price = larger(price, 10 * s->plan.nu[t][r] / MATH(sqrt)(stiffness_at(s, t, r)));
     return smaller(price, REAL(1e4) * least);
 }
 
@@ -115,7 +115,16 @@ static int has_converged(const mpc_solver *s, real size, real last) {
     return size <= MPC_TOLERANCE || (size >= STUCK * last && (size <= 30 * MPC_TOLERANCE || is_rounding(s)));
 }
 
-/* As `descend`, in Gauss-Newton iterations of bounded work. They can't show that rows are infeasible. */
+/* Whether rows with room to spare have multipliers worth more than the whole plan. A wild state leaves
+ * such, and sweeps would take very long to wear them down. */
+static int is_wound_up(const mpc_solver *s) {
+    real worth = 0;
+    EACH(t, T + 1) EACH(r, ROWS) worth += s->plan.nu[t][r] * larger(0, -s->residual.nu[t][r]);
+    return worth > absolute(s->cost);
+}
+
+/* As `descend`, in Gauss-Newton iterations of bounded work. They can't show that rows are infeasible.
+ * A warm start that is of no use stalls at once, so that a cold one follows. */
 static mpc_status approach(mpc_solver *s, int most) {
     real last = INFINITY, trusted = s->is_warm ? TRUSTED_WARM : TRUSTED_COLD;
     memset(&s->weights, 0, sizeof s->weights);
@@ -123,6 +132,7 @@ static mpc_status approach(mpc_solver *s, int most) {
         real size, alpha = 1;
         int found, converged;
         if (!evaluate(s, 0, 1)) return MPC_NOT_FINITE;
+        if (s->is_warm && s->iterations == 0 && (s->is_stuck || is_wound_up(s))) return MPC_STALLED;
         measure_scales(s);
         s->hard_price = first_price(s);
         s->iterations++;
@@ -133,6 +143,7 @@ static mpc_status approach(mpc_solver *s, int most) {
         else if (!converged && !MPC_IS_QUADRATIC)
             alpha = line_search(s, !s->is_warm && s->iterations == 1 && size > 1 && meets_rows(s) ? BLIND : 1);
         take_step(s, alpha);
+        s->is_stuck = alpha == 0 && size > TRUSTED_COLD;
         if (converged) return MPC_SOLVED;
         last = size;
     }

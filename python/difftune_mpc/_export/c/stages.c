@@ -99,6 +99,13 @@ static int evaluate(mpc_solver *s, real alpha, int derivatives) {
     return finite && isfinite(s->cost);
 }
 
+/* The first move has a control period, and the others a stage. So its rate row is this much stiffer. */
+static real first_move(const mpc_solver *s, int t, int r) {
+    return t == 0 && row_is_rate[r] && s->period > 0 ? s->period * s->period : 1;
+}
+
+static real stiffness_at(const mpc_solver *s, int t, int r) { return s->stiffness[r] * first_move(s, t, r); }
+
 /* Adds to each variable's size a unit, for when it is near zero. That is at most 1, and at most the move
  * that would cost as much as the largest so far. Narrow bounds can make it a hundredth of that. */
 static void add_units(mpc_solver *s) {
@@ -151,7 +158,7 @@ static void measure_scales(mpc_solver *s) {
             real compliance = 0;
             for (int e = row_start[r]; e < row_start[r + 1]; e++)
                 compliance += s->slopes[t][e] * s->slopes[t][e] / s->curvature[slope_column[e]];
-            most = larger(most, compliance);
+            most = larger(most, compliance * first_move(s, t, r));
         }
         s->stiffness[r] = most > REAL(1e-25) ? 1 / most : least;
     }

@@ -172,7 +172,7 @@ static void update_target(mpc_solver *s, real *inputs, int is_bounded) {
     real *top = inputs + TARGET_INPUTS, least = INFINITY;
     real *const reference = new_zeros(&top, NT), *const present = new_zeros(&top, NT);
     mpc_steady point = target->last;
-    const int is_warm = target->is_warm && point.unfinished < TARGET_STEPS;
+    const int is_warm = target->is_warm && point.unfinished < TARGET_STEPS, resumed = target->rival_start;
     conditions c;
     c.inputs = inputs, c.values = new_zeros(&top, TARGET_ROWS), c.units = new_zeros(&top, TARGET_ROWS);
     c.step = new_zeros(&top, NT + TARGET_ROWS), c.jacobian = new_matrix(&top, TARGET_ROWS, NT);
@@ -182,13 +182,16 @@ static void update_target(mpc_solver *s, real *inputs, int is_bounded) {
     EACH(j, NT) present[j] = j < NS ? s->first[j] : s->sent[0][j - NS];
     if (target->units[0] == 0) memcpy(point.w, present, sizeof point.w), find_conditions(s, &c, &point);
     EACH(j, TRACKS_STATES ? NT : 0) point.w[j] += reference[j] - target->reference[j];
-    target->is_warm = 0;
+    target->is_warm = target->rival_start = 0;
     for (int start = !is_warm; start < 3 && least > 0 && c.solves != 0; start++) {
         real miss = 0;
         int outcome;
-        if (start == 1 && !TRACKS_STATES) continue;
+        if (start == 1 && (!TRACKS_STATES || resumed == 2)) continue;
         if (start > 0) memset(&point, 0, sizeof point), memcpy(point.w, start == 1 ? reference : present, sizeof point.w);
+        if (start > 0 && start == resumed) point = target->rival;
         outcome = solve_target(s, &c, &point);
+        if (outcome == UNFINISHED && target->is_warm && point.unfinished < TARGET_STEPS)
+            target->rival = point, target->rival_start = start;
         if (outcome == FAILED || (outcome == UNFINISHED && target->is_warm)) continue;
         memcpy(inputs, point.w, sizeof point.w);
         find_values(s, &c, c.values);
