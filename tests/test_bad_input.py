@@ -221,3 +221,15 @@ def test_any_form_of_array_just_works(convert):
         return [*mpc.solve(x0, x_ref).u[:, 0], dm.rollout(mpc, dm.Task(x0, x_ref, 3)).loss]
 
     assert result(convert) == result(lambda v: v)
+
+
+def test_a_size_limit_holds_for_the_whole_job(mpc, task, tmp_path):
+    family, long = dm.Plant(gain=dm.Range(0.9, 1.1)), dm.Task(task.x0, task.x0, 10**6)
+    for job in (dm.assess, dm.tune):
+        with pytest.raises(ValueError, match="on each of 100 plants would take"):
+            job(mpc, long, plant=family, samples=100)
+    with pytest.raises(ValueError, match=r"a table of shape \(3000, 3000\) would take"):
+        dm.Lookup([np.arange(3000)] * 2, np.ones((3000, 3000)))
+    np.savetxt(path := tmp_path / "log.csv", np.outer(range(100), np.ones(4)), header="time p v u")
+    with pytest.raises(ValueError, match="a log of 99 s at this dt would take"):
+        dm.read_log(path, dm.systems.double_integrator(0.1), dt=2e-6, resample=True)

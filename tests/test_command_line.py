@@ -1,10 +1,13 @@
 import csv
+import io
 import os
+import runpy
 import subprocess
 import sys
 
 import difftune_mpc as dm
 import pytest
+from difftune_mpc._cli import main
 
 PROBLEM = """import difftune_mpc as dm
 mpc = dm.DiffMPC(dm.systems.double_integrator(), 5, dm.TrackingCost(1, 1), [dm.RateBounds(-1, 1)])
@@ -83,3 +86,20 @@ def test_exit_codes_without_a_traceback(command, arguments, problem, code, messa
     assert done.returncode == code
     assert message in done.stdout + done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_names_stay_text_and_print_on_any_console(tmp_path, monkeypatch):
+    (tmp_path / "p.py").write_text(
+        "import difftune_mpc as dm\n"
+        "limits = dm.ControlBounds(dm.Parameter('-low', -1.0), dm.Parameter('θ', 1.0))\n"
+        "mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 5, dm.TrackingCost(1, 1), limits)\n"
+        "task, episodes = dm.Task([0, 0], [1, 0], 20), 2\n",
+        "utf-8",
+    )
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    names = runpy.run_path(tmp_path / "p.py")
+    print(dm.rollout(names["mpc"], names["task"]))
+    assert main(["tune", str(tmp_path / "p.py"), "--output", str(tmp_path / "θ")]) == 0
+    console.flush()
+    assert console.buffer.getvalue().count(rb"  \u03b8 ") == 2
+    assert ",'-low,θ," in (tmp_path / "θ/p.history.csv").read_text("utf-8-sig")

@@ -127,16 +127,23 @@ def _located(error: BaseException, path: Path | None, message: str) -> str:
     return f"{path}, line {lines[-1]}: {message}" if lines else message
 
 
+def _as_text(cell: str | None) -> str | None:
+    """With a quote before what a spreadsheet would take for a formula."""
+    return f"'{cell}" if cell and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
 def _history(result: TuningResult) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
     specs = list({name: None for episode in result.history for name in episode.specs})
-    writer.writerow(["episode", "loss", "rmse", *result.mpc.parameter_names, "failure", *specs])
+    names = ["episode", "loss", "rmse", *result.mpc.parameter_names, "failure", *specs]
+    writer.writerow(map(_as_text, names))
     writer.writerows(
-        [i, e.loss, e.rmse, *e.theta.tolist(), e.failure, *map(e.specs.get, specs)]
+        [i, e.loss, e.rmse, *e.theta.tolist(), _as_text(e.failure), *map(e.specs.get, specs)]
         for i, e in enumerate(result.history, 1)
     )
-    return text.getvalue().encode()
+    # Without its mark, a spreadsheet on Windows reads UTF-8 as the local code page.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -197,6 +204,8 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     try:
         return _run(options)

@@ -33,7 +33,7 @@ from .running.job import Job, Source, Term
 from .running.parallel import run_all
 from .running.result import Rollout, control_rate, details_of, run_from_plain, run_to_plain
 from .running.simulation import replay, rollout
-from .running.trials import Trials, is_several, listed_plants, listed_tasks
+from .running.trials import Trials, check_room, is_several, listed_plants, listed_tasks
 from .stability.survey import Survey
 from .tasks.losses import Loss, TrackingLoss
 from .tasks.reference import (
@@ -78,6 +78,7 @@ __all__ = [
     "assess",
     "check_gradient",
     "check_linearisable",
+    "check_room",
     "control_rate",
     "controls",
     "delay_text",

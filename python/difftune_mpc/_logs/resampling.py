@@ -157,7 +157,10 @@ class Resampled:
                 f"at {spans[early][1]:.6g} s"
             )
         count = math.floor((last - first + self._slack) / period) + 1
-        check.ensure_room(f"a log of {last - first:.6g} s at this dt", count * len(columns))
+        # Each column is there several times over on its way, beside the times and their places.
+        check.ensure_room(
+            f"a log of {last - first:.6g} s at this dt", count * 4 * (len(columns) + 1)
+        )
         self._times = first + period * np.arange(count)
         self._usual = {
             name: float(np.median(np.diff(times))) if len(times) > 1 else period

@@ -3,10 +3,17 @@
 from __future__ import annotations
 
 import html
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 _MOST_ROWS = 60
+
+
+def _printable(text: str) -> str:
+    """With an escape for each letter that the console lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 class Table(NamedTuple):
@@ -26,7 +33,7 @@ class Table(NamedTuple):
         return [list(self.header), *shown, *more]
 
     def text(self) -> str:
-        cells = self._cells()
+        cells = [list(map(_printable, row)) for row in self._cells()]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
             "  ".join(
@@ -35,7 +42,7 @@ class Table(NamedTuple):
             )
             for row in cells
         ]
-        return "\n".join([self.title, *(f"  {line}".rstrip() for line in lines)])
+        return "\n".join([_printable(self.title), *(f"  {line}".rstrip() for line in lines)])
 
     def html(self) -> str:
         rows = [

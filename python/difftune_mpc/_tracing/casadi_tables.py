@@ -52,7 +52,8 @@ def looked_up(function: Any, point: list[Any]) -> list[Any] | None:
     if routine == "nd_boor_eval":
         parts = list(zip(grids, map(int, data[2]), strict=True))
         values = _by_axis(data[4], [len(t) - k - 1 for t, k in parts])
-        entries = Piecewise.of(values, [partial(b_spline, *p) for p in parts]).entries(*point)
+        rules, terms = [partial(b_spline, *p) for p in parts], [p[1] + 1 for p in parts]
+        entries = Piecewise.of(values, rules, terms).entries(*point)
         for x, knots in zip(point, grids, strict=True):
             entries = [np.where((x >= knots[0]) & (x <= knots[-1]), e, 0.0) for e in entries]
         return entries
@@ -61,6 +62,6 @@ def looked_up(function: Any, point: list[Any]) -> list[Any] | None:
     def table(slope_along: int | None) -> list[Any]:
         lines = partial(corners, hold=False)
         rules = [partial(steps if k == slope_along else lines, g) for k, g in enumerate(grids)]
-        return Piecewise.of(values, rules).entries(*point)
+        return Piecewise.of(values, rules, [3] * len(rules)).entries(*point)
 
     return table(None) if routine == "interpn" else [e for k in range(len(grids)) for e in table(k)]

@@ -97,7 +97,7 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
     xp, fp = list(xp), list(fp)
     fixed = all(isinstance(v, numbers.Real) and np.isfinite(float(v)) for v in xp + fp)
     if fixed and len(xp) == len(fp) > 1 and (np.diff(grid := np.array(xp, dtype=float)) > 0).all():
-        table = Piecewise.of(np.array(fp, dtype=float), [partial(corners, grid, hold=True)])
+        table = Piecewise.of(np.array(fp, dtype=float), [partial(corners, grid, hold=True)], [3])
         finite = np.asarray(np.minimum(np.maximum(x, -1e200), 1e200), dtype=object)
         result = np.frompyfunc(lambda at: table.entries(at)[0], 1, 1)(finite.view(np.ndarray))
         result = result if left is None else where(x < xp[0], left, result)

@@ -39,7 +39,7 @@ def _from_points(grid: Any, values: Any, kind: str) -> Piecewise:
         raise ValueError(f"values must have shape {shape} like the grid, got {values.shape}")
     cubic = check.choice("kind", kind, ["cubic", "linear"]) == "cubic"
     rule = _cubic if cubic else partial(corners, hold=False)
-    return Piecewise.of(values, [partial(rule, axis) for axis in grids])
+    return Piecewise.of(values, [partial(rule, axis) for axis in grids], [3 + cubic] * len(grids))
 
 
 def _from_scipy(spline: Any) -> tuple[Piecewise, Any]:
@@ -67,7 +67,8 @@ def _from_scipy(spline: Any) -> tuple[Piecewise, Any]:
             "Lookup takes a grid and its values, or one of SciPy's PPoly (such as CubicSpline), "
             f"BSpline, UnivariateSpline or BivariateSpline; got {type(spline).__name__}"
         )
-    table = Piecewise.of(values, [partial(b_spline, *part) for part in parts])
+    rules = [partial(b_spline, *part) for part in parts]
+    table = Piecewise.of(values, rules, [degree + 1 for _, degree in parts])
     return table, (beyond, [t[[k, -k - 1]] for t, k in parts])
 
 

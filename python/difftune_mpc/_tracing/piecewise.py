@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, ensure_room
 from .scalar import Expr, apply
 
 
@@ -47,8 +47,11 @@ class Piecewise(NamedTuple):
     coefficients: Array
 
     @classmethod
-    def of(cls, values: Array, rules: Sequence[Any]) -> Piecewise:
-        """Each rule turns the data along one of the leading dimensions into an axis."""
+    def of(cls, values: Array, rules: Sequence[Any], terms: Sequence[int]) -> Piecewise:
+        """Each rule turns the data along one of the leading dimensions into an axis, with so many
+        `terms` for each piece."""
+        # The coefficients are there twice while they are made.
+        ensure_room(f"a table of shape {values.shape}", 2 * values.size * math.prod(terms))
         axes = []
         for k, rule in enumerate(rules):
             axis, made = rule(np.moveaxis(values, 2 * k, 0))

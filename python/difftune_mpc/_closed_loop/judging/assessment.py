@@ -18,7 +18,7 @@ from ..plants.plant import Plant, described
 from ..plants.sampled_plant import warn_of_lost_delay
 from ..running.parallel import run_all
 from ..running.result import Rollout, control_rate
-from ..running.trials import Trials, is_several, listed_plants, listed_tasks
+from ..running.trials import Trials, check_room, is_several, listed_plants, listed_tasks
 from ..stability.kicks import UNDETERMINED, probed_margins
 from ..stability.margins import Margins
 from ..stability.survey import Scan, Survey
@@ -186,6 +186,7 @@ def assess(
     """
     seed, specs = check.integer("seed", seed, least=0), listed_specs(require)
     tasks, (mpc, limits) = listed_tasks(tasks), unwrapped(mpc)
+    check_room(mpc, tasks, plant, samples)
     trials = Trials.of(mpc, tasks, loss, listed_plants(plant, samples, seed), like, seed, limits)
     warn_of_lost_delay([*trials.plants, like], (job.task.period for job in trials.jobs))
     central = survey = Survey.of(trials, plant, samples, like)

@@ -17,6 +17,9 @@ from ..tasks.losses import traced_loss
 from ..tasks.task import Task, fingerprint_of_task, sample_task
 from .job import Job
 
+# About what the objects of a run take, in numbers.
+_OVERHEAD = 500
+
 
 def _is_native(plant: Any) -> bool:
     return plant is None or isinstance(plant, Model | Plant)
@@ -85,6 +88,19 @@ def on_plant(job: Job, plant: Plant) -> Job:
     return job._replace(
         plant=sampled, simulator=None, log=None, has_like=False, terms=(), plant_text=""
     )
+
+
+def check_room(mpc: DiffMPC, tasks: Sequence[Task], plant: Any, samples: int) -> None:
+    """All runs are kept, each with its states, controls, estimates and times."""
+    known = description_of(check.instance("mpc", mpc, DiffMPC))
+    samples = check.integer("samples", samples, limit="samples")
+    listed = plant if isinstance(plant, list | tuple) else [plant]
+    plants = sum(samples if is_several(each) else 1 for each in listed)
+    estimates = mpc.model.nx + len(known.sensing.disturbances) if known.sensing else 0
+    steps = sum(check.integer("steps", task.steps, limit="steps") for task in tasks)
+    width = mpc.model.nx + mpc.model.nu + 1 + estimates * bool(known.signals)
+    what = f"the result of {steps} steps" + f" on each of {plants} plants" * (plants > 1)
+    check.ensure_room(what, plants * (steps * width + len(tasks) * _OVERHEAD))
 
 
 class Trials(NamedTuple):
