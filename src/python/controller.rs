@@ -90,7 +90,10 @@ impl DiffMPC {
         let (text, known): (String, Py<PyAny>) =
             helper(py, "assemble")?.call(args, kwargs)?.extract()?;
         let inner = released(py, || {
-            Controller::new(serde_json::from_str(&text).map_err(|e| Error::Invalid(e.to_string()))?)
+            Controller::new(
+                serde_json::from_slice(text.as_bytes())
+                    .map_err(|e| Error::Invalid(e.to_string()))?,
+            )
         })?;
         let description = PyOnceLock::new();
         description.get_or_init(py, || known);

@@ -159,7 +159,8 @@ pub(super) trait StageKernel {
 pub(super) struct Sized<K, const NX: usize, const NU: usize>(pub Layout, pub K);
 
 impl<K: StageKernel, const NX: usize, const NU: usize> Sized<K, NX, NU> {
-    #[inline(always)]
+    /// Each caller in another unit of the build would otherwise compile its own copy.
+    #[inline(never)]
     pub fn dispatch(self) -> K::Output {
         const LARGE: usize = 12;
         if const { K::HEAVY && (NX == 0 || NX >= LARGE) } && self.0.nx >= LARGE {
@@ -167,11 +168,6 @@ impl<K: StageKernel, const NX: usize, const NU: usize> Sized<K, NX, NU> {
         }
         crate::linalg::dispatch(self)
     }
-}
-
-#[inline(never)]
-fn any_size<K: StageKernel>(l: Layout, kernel: K) -> K::Output {
-    Sized::<K, 0, 0>(l, kernel).dispatch()
 }
 
 impl<K: StageKernel, const NX: usize, const NU: usize> crate::linalg::Kernel for Sized<K, NX, NU> {
@@ -182,7 +178,7 @@ impl<K: StageKernel, const NX: usize, const NU: usize> crate::linalg::Kernel for
         let l = if NX == 0 { self.0 } else { Layout { nx: NX, nu: NU, ..self.0 } };
         // A test build is spared the minutes that compiling for each size takes.
         if const { NX > 0 && (!I::COMMON || cfg!(debug_assertions)) } {
-            return any_size(l, self.1);
+            return Sized::<K, 0, 0>(l, self.1).dispatch();
         }
         self.1.run::<I, NU>(isa, l)
     }
