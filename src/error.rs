@@ -101,6 +101,12 @@ pub enum Error {
         /// The closed-loop step, if there is one.
         step: Option<usize>,
     },
+    /// The loss of a trial has passed its ceiling.
+    #[error("at step {step}: dropped early, since this run had lost control")]
+    Dropped {
+        /// The closed-loop step.
+        step: usize,
+    },
     /// The closed loop left the finite numbers.
     #[error("at step {step}: the {what} is NaN or infinite, so the run has diverged")]
     Diverged {

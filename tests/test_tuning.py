@@ -6,6 +6,7 @@ from difftune_mpc._tuning.optimizers.quadratic import Quadratic
 from difftune_mpc._tuning.space import Space
 from independent import assert_close, central
 from plants import Unicycle
+from scipy.optimize import minimize
 
 OPTIMIZERS = [dm.TrustRegion(), dm.GradientDescent(0.3), dm.PolicySearch(samples=4)]
 
@@ -199,3 +200,35 @@ def test_the_step_is_the_minimum_within_ball_and_box(seed):
     assert np.linalg.norm(step) <= 1 + 1e-5
     np.testing.assert_array_equal(step, np.clip(step, lower, upper))
     assert model.decrease(step) >= -best.fun - 1e-4
+
+
+def test_a_trial_that_loses_control_is_dropped_and_says_so():
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 10, dm.TrackingCost(1, 1))
+    task, late = dm.Task([0, 0], [1, 0], 200), [dm.Plant(delay=0.1, lag=0.1), dm.Plant()]
+    result = dm.tune(
+        mpc, task, dm.TrackingLoss([0]), 6, dm.TrustRegion(6), plant=late, progress=False
+    )
+    dropped = [episode for episode in result.history if "dropped early" in (episode.failure or "")]
+    assert dropped and result.loss < result.history[0].loss
+    for episode in dropped:
+        whole = dm.rollout(
+            mpc.with_theta(episode.theta), task, dm.TrackingLoss([0]), late[0], False
+        )
+        assert episode.loss == np.inf and whole.loss > 20 * result.loss
+
+
+def test_a_search_that_has_ended_runs_no_more_and_its_episodes_stay_true(monkeypatch):
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 10, dm.TrackingCost(1, 1))
+    task, plant = dm.Task([0, 0], [1, 0], 60), dm.Plant(lag=0.1, measurement_noise=0.01)
+    calls, run_all = [], dm._tuning.loop.run_all
+    monkeypatch.setattr(dm._tuning.loop, "run_all", lambda *a: calls.append(1) or run_all(*a))
+    result = dm.tune(mpc, task, episodes=40, plant=plant, progress=False)
+    assert len(result.history) == 40 and len(calls) < 20
+    again = dm.rollout(mpc.with_theta(result.history[-1].theta), task, plant=plant)
+    assert again.loss == result.history[-1].loss
+    best = minimize(
+        lambda z: dm.rollout(mpc.with_theta(np.exp(z)), task, plant=plant).loss,
+        np.log(result.theta),
+        bounds=[np.log([0.01, 1000])] * 3,
+    )
+    assert result.loss < 1.02 * best.fun

@@ -79,7 +79,7 @@ pub fn rollout(
     let (zeros, ones) = (vec![0; dynamics.sizes[1]], vec![1.0; dynamics.sizes[1]]);
     let plant = Plant { sensors: sensors.as_ref(), ..Plant::bare(&dynamics, &zeros, &ones) };
     let terms = &[Term::sum(loss)];
-    match (ClosedLoop { controller, task, plant, terms, hessian, limits: None })
+    match (ClosedLoop { controller, task, plant, terms, hessian, limits: None, ceiling: None })
         .run(None, &mut || Ok(()))?
     {
         (run, None) => Ok(run),
@@ -97,6 +97,8 @@ pub(crate) struct ClosedLoop<'a> {
     pub hessian: Option<Hessian>,
     /// With these, the loop goes on after a solve that fails or is cut short.
     pub limits: Option<Limits>,
+    /// The run ends when its loss so far is above this.
+    pub ceiling: Option<f64>,
 }
 
 /// What the steps so far have produced.
@@ -352,6 +354,9 @@ impl<'a> ClosedLoop<'a> {
             record.x.extend(&motion.x[..nx]);
             record.u.extend(&pilot.control);
             record.readings.extend(motion.reading.iter().filter(|_| motion.is_fed()));
+            if self.ceiling.is_some_and(|ceiling| propagation.loss() > ceiling) {
+                return Err(Error::Dropped { step: k });
+            }
             interrupt()?;
             let started = std::mem::replace(&mut clock, Instant::now());
             record.seconds.push((clock - started).as_secs_f64());

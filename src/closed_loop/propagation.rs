@@ -211,6 +211,11 @@ impl<'a> Propagation<'a> {
         flipped.flatten().filter(|i| is_new(i)).for_each(|&i| reading.scale_row(i, -1.0));
     }
 
+    /// That of the blocks so far.
+    pub fn loss(&self) -> f64 {
+        self.tallies[0].values[0]
+    }
+
     /// Each term's score, and the influence of each entry of `theta`.
     pub fn finish(self) -> (Vec<Score>, Vec<f64>) {
         (self.tallies.into_iter().map(Tally::finish).collect(), self.influence)

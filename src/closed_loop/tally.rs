@@ -63,7 +63,7 @@ pub struct Tally<'a> {
     /// For each step of the block, the rows of `S` that are read, and `w ∇²ℓ` times them.
     read: Vec<F4>,
     weighted: Vec<F4>,
-    values: Vec<f64>,
+    pub values: Vec<f64>,
     squared_error: f64,
     gradients: Vec<F4>,
     curvature: Vec<F4>,

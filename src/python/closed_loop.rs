@@ -20,7 +20,7 @@ use crate::program::smooth::{Inputs, Smooth};
 use crate::program::wraps::Wraps;
 
 pub fn parse(text: &str) -> Result<Function> {
-    serde_json::from_str(text).map_err(|error| Error::Invalid(error.to_string()))
+    serde_json::from_slice(text.as_bytes()).map_err(|error| Error::Invalid(error.to_string()))
 }
 
 /// A compiled step function.
@@ -244,6 +244,7 @@ pub struct Source<'py> {
     foreign: Option<(Py<PyAny>, bool)>,
     follow: Option<Py<Follow>>,
     limits: Option<PlainLimits>,
+    ceiling: Option<f64>,
 }
 
 /// The Python class `SampledPlant`.
@@ -324,11 +325,12 @@ pub fn run<'py>(
         }
         None => None,
     };
-    let limits = source.limits.map(super::runner::limits);
+    let (limits, ceiling) = (source.limits.map(super::runner::limits), source.ceiling);
     let mut foreign =
         source.foreign.as_ref().map(|(plant, has_signals)| Foreign(plant, *has_signals));
     let (run, failure) = released(py, || {
-        let closed = ClosedLoop { controller, task, plant, terms: &borrowed, hessian, limits };
+        let closed =
+            ClosedLoop { controller, task, plant, terms: &borrowed, hessian, limits, ceiling };
         let estimated = log
             .filter(|log| log.x.is_empty())
             .map(|log| closed.estimated_states(log))

@@ -38,6 +38,7 @@ impl From<Error> for PyErr {
                 _ => ("SolveError", status.name(), step, None, None),
             },
             Error::NoDerivative { step } => ("SolveError", "no_derivative", step, None, None),
+            Error::Dropped { step } => ("SolveError", "dropped", Some(step), None, None),
             Error::Diverged { step, .. } => ("SolveError", "diverged", Some(step), None, None),
         };
         Python::attach(|py| {

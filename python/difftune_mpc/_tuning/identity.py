@@ -2,6 +2,7 @@
 
 Fingerprints of traced functions decide that, but a later release may trace the same function to
 another graph. So an older release's file is also taken if the problem still does what it recorded.
+So is one from another processor, whose `exp` may round a constant differently.
 """
 
 from __future__ import annotations
@@ -39,10 +40,25 @@ class Identity(NamedTuple):
 
     fingerprints: dict[str, str]
     first_runs: Callable[[], Sequence[Rollout]] | None = None
+    # Whether those need no simulator.
+    is_native: bool = False
 
 
 def _close(a: Any, b: Any) -> bool:
     return np.shape(a) == np.shape(b) and np.abs(a - b).max() <= 1e-6 * np.abs(b).max()
+
+
+def _same_but_for_rounding(saved: DiffMPC, mpc: DiffMPC) -> bool:
+    def parts(controller: DiffMPC) -> tuple[Any, list[float]]:
+        constants: list[float] = []
+        graph = json.loads(
+            to_json(controller),
+            object_hook=lambda d: constants.append(d["const"]) if "const" in d else d,
+        )
+        return graph, constants
+
+    (first, a), (second, b) = parts(saved), parts(mpc)
+    return first == second and bool(np.allclose(a, b, rtol=1e-14, atol=0))
 
 
 def _plans_alike(saved: DiffMPC, mpc: DiffMPC, run: Rollout) -> bool:
@@ -72,10 +88,12 @@ def differences(
     """The parts in which the problem of a checkpoint, whose first `runs` these are, is another."""
     saved, own = content["problem"], identity.fingerprints
     controller = from_json(content["controller"].encode())
-    found = [_CONTROLLER] * (to_json(controller) != to_json(mpc))
+    found = [_CONTROLLER] * (not _same_but_for_rounding(controller, mpc))
     found += [name for name in saved | own if saved.get(name) != own.get(name)]
     if json.loads(content["controller"])["version"] == json.loads(to_json(mpc))["version"]:
-        return found
+        return (
+            [] if found == ["plant"] and identity.is_native and _repeats(identity, runs) else found
+        )
     if _CONTROLLER in found and _plans_alike(controller, mpc, runs[0]):
         found.remove(_CONTROLLER)
     recheckable = found and set(found) <= {"loss", "plant", "wind"}

@@ -17,6 +17,7 @@ from .._closed_loop import (
     TrackingLoss,
     Trials,
     check_linearisable,
+    check_room,
     details_of,
     is_several,
     listed_plants,
@@ -31,9 +32,13 @@ from .._core import DiffMPC
 from .._problem import Model
 from .._support import PathLike, PlantError, SolveError, check
 from .identity import Identity, digest
+from .optimizers.trust_region import TrustRegion
 from .result import TuningResult
 from .trial import Optimizer, best_of
 from .tuner import Tuner
+
+# A trial is dropped when one run alone has so many times the loss of all the best trial's.
+_LOST = 10
 
 
 def tune(
@@ -57,7 +62,8 @@ def tune(
     """Lower the mean loss over the tasks and plants, and return the best episode's controller.
 
     `plant` is as in `rollout`, a list of such, or a family, of which `samples` are drawn. The specs
-    that you `require` are constraints. A trial that fails or diverges is a rejected step. Run `i`
+    that you `require` are constraints. A trial that fails or diverges is a rejected step, and
+    one that is losing control is dropped early. Run `i`
     has the seed `seed + i` in every episode. Ctrl-C returns the result so far. With a `checkpoint`,
     the same call resumes.
 
@@ -66,18 +72,18 @@ def tune(
     episodes, hessian = check.integer("episodes", episodes), checked_hessian(hessian)
     seed, specs = check.integer("seed", seed, least=0), listed_specs(require)
     check.threads_for(n_jobs)
-    trials = Trials.of(
-        mpc, listed_tasks(tasks), loss, listed_plants(plant, samples, seed), like, seed
-    )
+    check_room(mpc, tasks := listed_tasks(tasks), plant, samples)
+    trials = Trials.of(mpc, tasks, loss, listed_plants(plant, samples, seed), like, seed)
     jobs = with_specs(trials.jobs, specs)
     warn_of_lost_delay([*trials.plants, like], (job.task.period for job in jobs))
 
-    def runs_of(controller: DiffMPC, wanted: str | None = None) -> list[Rollout]:
-        return run_all([job._replace(mpc=controller, hessian=wanted) for job in jobs], n_jobs)
+    def runs_of(controller: DiffMPC, **fields: Any) -> list[Rollout]:
+        return run_all([job._replace(mpc=controller, **fields) for job in jobs], n_jobs)
 
     problem = trials.fingerprints(like) | {"hessian": hessian} if checkpoint else {}
+    is_native = all(job.simulator is None for job in jobs)
     identity = Identity(
-        {name: digest(part) for name, part in problem.items()}, lambda: runs_of(mpc)
+        {name: digest(part) for name, part in problem.items()}, lambda: runs_of(mpc), is_native
     )
     tuner = Tuner(
         mpc,
@@ -98,10 +104,22 @@ def tune(
         bare = plant is None or plant is mpc.model
         return dataclasses.replace(tuner.result, _bare_jobs=trials.jobs if bare else ())
 
+    # Only a loss that never falls along a run shows early that the run is lost.
+    drops = is_native and not isinstance(loss, Loss) and isinstance(tuner._optimizer, TrustRegion)
+
+    def ceiling() -> float | None:
+        done = tuner._progress.trials
+        if not drops or not done or done[-1].remedies is not None:
+            return None
+        return _LOST * len(jobs) * best_of(done).loss or None
+
     def trial() -> None:
         is_first = not tuner._progress.trials
+        if is_native and tuner._repeats():
+            return None
         try:
-            runs = runs_of(tuner.ask(), hessian if tuner._optimizer._needs_gradient else None)
+            wanted = hessian if tuner._optimizer._needs_gradient else None
+            runs = runs_of(tuner.ask(), hessian=wanted, ceiling=ceiling())
         except SolveError as error:
             if is_first:
                 raise

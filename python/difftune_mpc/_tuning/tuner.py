@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -82,14 +83,20 @@ class Tuner:
         self._search = self._optimizer._start(Space(mpc), self._seed)
         # The controller to try, and the number of trials that the search has taken in.
         self._next, self._digested = mpc, 0
-        known, first_runs = _identity or Identity({})
-        problem = {"optimizer": repr(self._optimizer), "seed": str(self._seed), **known}
+        identity = _identity or Identity({})
+        problem = {
+            "optimizer": repr(self._optimizer),
+            "seed": str(self._seed),
+            **identity.fingerprints,
+        }
         if self._specs:
             problem["specs"] = digest([fingerprint_of_spec(spec, mpc) for spec in self._specs])
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, mpc, problem)
         # Replaced whole, so that Ctrl-C never leaves half a trial.
         self._progress = (
-            self._checkpoint.read(Identity(problem, first_runs)) if self._checkpoint else Progress()
+            self._checkpoint.read(identity._replace(fingerprints=problem))
+            if self._checkpoint
+            else Progress()
         )
 
     def ask(self) -> DiffMPC:
@@ -209,6 +216,15 @@ class Tuner:
         ):
             trial = with_remedies(trial, runs, n_jobs)
         self._record(trial, runs)
+
+    def _repeats(self) -> bool:
+        """Where runs depend on the weights alone: records a trial again, if it is asked for."""
+        theta = self.ask().theta
+        for trial in self._progress.trials:
+            if trial.remedies is None and np.array_equal(trial.theta, theta):
+                self._record(dataclasses.replace(trial), [])
+                return True
+        return False
 
     def _fail(self, cause: str) -> None:
         self._record(Trial(self.ask().theta, failure=cause), [])

@@ -75,6 +75,8 @@ class Job(NamedTuple):
     has_like: bool = False
     # The `Plant` in words, for the message of a run that fails.
     plant_text: str = ""
+    # A run whose loss passes this is dropped, and the others of its episode with it.
+    ceiling: float | None = None
 
     @property
     def is_modelled(self) -> bool:
@@ -95,6 +97,7 @@ class Source(NamedTuple):
     foreign: tuple[Guarded, bool] | None
     follow: Follow | None
     limits: Limits | None
+    ceiling: float | None
 
 
 _compiled = functools.lru_cache(maxsize=64)(CompiledLoss)
@@ -132,6 +135,7 @@ def source_of(job: Job, noise: list[Array]) -> Source:
         foreign,
         _compiled_follow(task.follow, model.nx, references) if task.follow else None,
         job.limits,
+        job.ceiling,
     )
 
 

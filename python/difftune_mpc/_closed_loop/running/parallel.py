@@ -33,13 +33,16 @@ def _run(job: Job, episode: str, own_plant: bool) -> dict[str, Any] | Exception:
         prefixed(failure, job.name)
         if job.plant_text:
             failure.args = (f"{failure}. The plant is {job.plant_text}", *failure.args[1:])
+        if failure.status == "dropped":
+            raise failure
     return fields
 
 
 def run_all(jobs: Sequence[Job], n_jobs: int | None) -> list[Rollout]:
     """Native plants share threads, on all cores by default. Python plants get processes if asked.
 
-    An enclosing `joblib.parallel_config` overrides both. A run that fails is among the results.
+    An enclosing `joblib.parallel_config` overrides both. A run that fails is among the results,
+    but one that is dropped raises.
     """
     episode = uuid.uuid4().hex
     try:

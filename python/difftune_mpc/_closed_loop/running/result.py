@@ -101,7 +101,7 @@ class Rollout(Tabular):
 
 
 def recorded(job: Job, fields: dict[str, Any]) -> Rollout:
-    again = job._replace(simulator=None, log=fields.pop("log"))
+    again = job._replace(simulator=None, ceiling=None, log=fields.pop("log"))
     return Rollout(job.mpc, _task=job.task, _states=job.loss.states, _job=again, **fields)
 
 

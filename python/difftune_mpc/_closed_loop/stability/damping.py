@@ -1,6 +1,6 @@
 """The least damped modes of a scan, with their gradients.
 
-A mode's pole moves by `w dA v`. `dA` is a central difference of the exact linearisation, in which
+A mode's pole moves by `w dA v`. `dA` is a finite difference of the exact linearisation, in which
 the operating point and the filter's gain move along with `theta`.
 """
 
@@ -10,14 +10,14 @@ import numpy as np
 
 from ..._controller import description_of
 from ..._core import DiffMPC
-from ..._support import Array, SolveError
+from ..._support import Array
 from .linear import ratios
 from .survey import Finding, Scan, Survey, in_parallel
 
 # The plants, and the modes on each, that an optimizer is told of: those that are within this much
 # of the damping that is wanted, or of the least.
 _PLANTS, _MODES, _NEAR = 4, 4, 0.15
-_STEP = 1e-3
+_STEP = 1e-5
 # A real pole that grows has the damping −1 however fast it does. So this many times its growth in a
 # cycle is taken off, which shows the way back.
 _GROWTH = 10.0
@@ -34,11 +34,8 @@ def _modes(survey: Survey, mpc: DiffMPC, finding: Finding, below: float) -> tupl
     off = description_of(mpc).diagonal_weights() & (theta == 0)
     steps = _STEP * np.where(theta, np.abs(theta), np.abs(theta[theta != 0]).min(initial=1.0))
     vectors = loop.modes(poles)
-    for j in np.flatnonzero(~off) if len(poles) else ():
-        try:
-            change = survey.loop(finding.key).slope(mpc, finding.at, int(j), float(steps[j]))
-        except (SolveError, ValueError):
-            continue
+    own = survey.loop(finding.key)
+    for j, change in own.slopes(mpc, finding.at, steps * ~off) if len(poles) else ():
         ds = np.array([w @ change @ v for w, v in vectors]) / poles
         turned = s.imag * (s.real * ds.imag - s.imag * ds.real) / np.abs(s) ** 3
         gradients[:, j] = np.where(grows, -_GROWTH * ds.real, turned)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,7 +61,6 @@ class Loop:
         self._known: dict[Point, Array] = {}
         # The points at which the loop has been seen to drift away with a constraint active.
         self.saturated = set[Point]()
-        self._inverse: tuple[Linearised | None, Array] = None, NOTHING
 
     def _cold(self) -> OpenedLoop:
         mpc, task = self.job.mpc, self.job.task
@@ -233,25 +232,21 @@ class Loop:
             lasting += [at for at in held if at and not at.constrained]
         return lasting or found
 
-    def slope(self, mpc: DiffMPC, at: Linearised, entry: int, step: float) -> Array:
-        """The derivative of the loop's matrix over a cycle by an entry of `theta`, from a `step`
-        to either side. The operating point moves along."""
+    def slopes(self, mpc: DiffMPC, at: Linearised, steps: Array) -> Iterator[tuple[int, Array]]:
+        """The derivative of the loop's matrix over a cycle by each entry of `theta` that has one,
+        from a forward difference of its step. The operating point moves along."""
         values, *rest = self._conditions(mpc, at.point)
-        change = step * (np.arange(len(values)) == entry)
-
-        def sides(move: Array) -> list[Any]:
-            return [
-                self._evaluate(at.state + s * move, [values + s * change, *rest]) for s in (1, -1)
-            ]
-
-        up, down = sides(0 * at.state)
-        # The inverse is worked out only if the point moves at all.
-        if not np.allclose(up[0], down[0], rtol=1e-11, atol=0):
-            if self._inverse[0] is not at:
-                self._inverse = at, _inverse(at.loop.whole)
-            up, down = sides(self._inverse[1] @ (up[0] - down[0]) / 2)
-        high, low = (monodromy([each.A for each in side[1]]) for side in (up, down))
-        return (high - low) / (2 * step)
+        after, here, _ = self._evaluate(at.state, [values, *rest])
+        whole, inverse = monodromy([step.A for step in here]), None
+        for entry in np.flatnonzero(steps):
+            conditions = [values + steps[entry] * (np.arange(len(values)) == entry), *rest]
+            with contextlib.suppress(SolveError, ValueError):
+                moved, there, _ = self._evaluate(at.state, conditions)
+                # The inverse is worked out only if the point moves at all.
+                if not np.allclose(moved, after, rtol=1e-12, atol=0):
+                    inverse = _inverse(at.loop.whole) if inverse is None else inverse
+                    there = self._evaluate(at.state + inverse @ (moved - after), conditions)[1]
+                yield entry, (monodromy([step.A for step in there]) - whole) / steps[entry]
 
 
 def _grows(whole: Array) -> bool:

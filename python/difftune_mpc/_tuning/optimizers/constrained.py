@@ -24,12 +24,15 @@ from .quadratic import Quadratic
 
 # The aim lies this share of its scale inside a limit, since the model is never quite right.
 _MARGIN = 0.01
+# The least damping is the least of many modes, and the model knows only a few. So it errs by more.
+_DAMPING_MARGIN = 0.03
 # With more parameters than this, the step is sought among the gradients.
 _DIRECTIONS = 60
 
 
 def _aim(limit: Limit, reserve: float) -> float:
-    return limit.at_most - _MARGIN * limit.scale - reserve * limit.reserve
+    margin = _DAMPING_MARGIN if limit.at_least else _MARGIN
+    return limit.at_most - margin * limit.scale - reserve * limit.reserve
 
 
 class _Model(NamedTuple):

@@ -15,6 +15,8 @@ from ..trial import Optimizer, Search, Trial
 _MEMORY = 20
 # A noisy loss never shrinks the radius below this share of the first.
 _NOISY_FLOOR = 0.1
+# Less than this share of a noisy loss is not worth a trial, since other noise changes it more.
+_WORTHWHILE = 0.01
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ def _size(trial: Trial) -> float:
 
 class _Search:
     _specs: Any = None
+    # Whether the search has ended, and whether the last trial asked for a longer step.
+    _is_done = _is_growing = False
     # The step that was proposed, and the model that it came from.
     _proposed: tuple[Array, Any] | None = None
 
@@ -60,7 +64,7 @@ class _Search:
         self._rejections = 0
         # The relative difference between two runs at one `theta`, once that has been measured.
         self._noise: float | None = None
-        self._accepted_radius = radius
+        self._accepted_radius, self._is_growing = radius, True
 
     def advance(self, trial: Trial) -> Array:
         from .constrained import Specs
@@ -74,6 +78,8 @@ class _Search:
         else:
             jacobian = self._chart.jacobian(self._z).T
         center = self._center
+        if self._is_done and not self._noise:
+            return center.theta
         # Rejections may be a poor model or a lucky draw at the centre. A second run tells which.
         if self._rejections == 2 and not center.repeatable and self._noise != 0:
             return center.theta
@@ -96,7 +102,9 @@ class _Search:
             step = model.minimum(self._radius, *room)
             self._predicted = model.decrease(step)
         self._proposed = step, model
-        if self._predicted <= 1e-14 * abs(center.loss):
+        may_end = not (center.repeatable or center.excess or self._noise or self._is_growing)
+        if self._predicted <= (_WORTHWHILE if may_end else 1e-14) * abs(center.loss):
+            self._is_done = may_end
             return center.theta
         at_bound = [step <= room[0], step >= room[1]]
         return self._chart.theta(
@@ -127,6 +135,7 @@ class _Search:
         # Noise on both sides keeps the ratio near one where the step is too small to be judged.
         slack = 2 * (self._noise or 0) * abs(center.loss)
         ratio = (gain + slack) / max(self._predicted + slack, 1e-300)
+        self._is_growing = ratio > 0.75 and 2 * length > self._radius
         if ratio < 0.25:
             self._radius = length * (0.5 if ratio > 0 else 0.25)
         elif ratio > 0.75:
