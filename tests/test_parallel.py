@@ -78,3 +78,13 @@ def test_a_child_forked_while_threads_solve_gives_the_same_answers(mpc):
         child.join(120)
     assert child.exitcode == 0
     assert all(future.result() == wanted for future in busy)
+
+
+def test_tuning_leaves_the_users_blas_threads_as_they_were(mpc, task):
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
+        before = threadpool_info()
+        list(pool.map(lambda _: dm.tune(mpc, task, episodes=4, progress=False), range(8)))
+        assert threadpool_info() == before

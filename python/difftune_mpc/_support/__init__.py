@@ -2,6 +2,7 @@
 
 from . import check
 from .axes import LIMIT, axes, by_episode, labelled, legend, new_figure
+from .blas import one_blas_thread
 from .check import Array, ensure_room, extra, finite, floats, instance, threads_for
 from .errors import InfeasibleError, PlantError, SolveError, prefixed
 from .files import PathLike, as_path, has_content, not_overwritten, read_limited, write_atomically
@@ -39,6 +40,7 @@ __all__ = [
     "matrix_by_name",
     "new_figure",
     "not_overwritten",
+    "one_blas_thread",
     "prefixed",
     "read_limited",
     "threads_for",

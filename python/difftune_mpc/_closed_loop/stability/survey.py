@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 from ..._core import DiffMPC
-from ..._support import check
+from ..._support import check, one_blas_thread
 from ..plants.corners import Corner, at_corner, corners_of, neighbours_of
 from ..plants.plant import Plant, described
 from ..running.job import Job
@@ -21,6 +21,7 @@ T = TypeVar("T")
 Key = int | tuple[int, int, Corner]
 
 
+@one_blas_thread()
 def in_parallel(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     if len(items := list(items)) < 2:
         return [work(item) for item in items]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._support import Array, check
+from ..._support import Array, check, one_blas_thread
 from ..space import Space
 from ..trial import Optimizer, Search, Trial
 
@@ -66,6 +66,7 @@ class _Search:
         self._noise: float | None = None
         self._accepted_radius, self._is_growing = radius, True
 
+    @one_blas_thread()
     def advance(self, trial: Trial) -> Array:
         from .constrained import Specs
         from .quadratic import Quadratic
