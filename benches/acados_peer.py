@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import dataclasses
 import functools
 import io
 import itertools
@@ -112,7 +113,7 @@ def shift_plan(solver: Any, horizon: int) -> None:
 
 
 def peer(case: Case, solver: Any, shift: bool) -> Peer:
-    stages, mpc = range(case.horizon), case.controller()
+    stages, mpc = range(case.horizon), dataclasses.replace(case, measured=()).controller()
 
     def start(theta: Any) -> Solve:
         weights = dm.acados_weights(mpc.with_theta(theta))

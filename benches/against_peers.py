@@ -14,15 +14,16 @@ import numpy as np
 import peers
 from cases import CASES, Case
 from peers import Peer, Timing
+from plain_filter import filtered
 
 REPEATS = 5
 # At a tolerance of 1e-6, interior-point methods end about this far from the exact loss.
 SAME_LOSS = 2e-3
 
 
-def _ours(mpc: dm.DiffMPC, task: dm.Task, loss: dm.TrackingLoss, gradient: bool) -> Timing:
+def _ours(mpc: dm.DiffMPC, gradient: bool, *problem: Any) -> Timing:
     start = time.perf_counter()
-    run = dm.rollout(mpc, task, loss, gradient=gradient)
+    run = dm.rollout(mpc, *problem, gradient=gradient)  # type: ignore[misc]
     return Timing(run.loss, time.perf_counter() - start, run._seconds)
 
 
@@ -37,7 +38,7 @@ def _best_acados(
     names = list(variants)
     for steps, repeats, keep in ((case.steps // 5, 1, 4), (case.steps, 3, 1)):
         part = dataclasses.replace(case, steps=steps)
-        wanted = dm.rollout(mpc, part.task(), part.loss()).loss
+        wanted = dm.rollout(mpc, part.task(), part.loss(), part.plant()).loss
         runs = [
             {name: _theirs(part, variants[name], mpc.theta) for name in names}
             for _ in range(repeats)
@@ -53,20 +54,26 @@ def _best_acados(
 
 
 def _compare(name: str, case: Case, thorough: bool) -> None:
-    start, task, loss = case.controller(), case.task(), case.loss()
+    start, task, loss, plant = case.controller(), case.task(), case.loss(), case.plant()
     variants = dict(acados_peer.variants(case, thorough))
     # On a linear problem, one iteration is the whole solve.
     real_time = {} if case.linear else dict(acados_peer.variants(case, thorough, "SQP_RTI"))
+    if case.measured:
+        variants, real_time = (
+            {key: filtered(case, peer, start) for key, peer in each.items()}
+            for each in (variants, real_time)
+        )
+        thorough = False
     others = {n: peers.nlp_peer(case, n.lower()) for n in ["Fatrop", "IPOPT"] * thorough}
     others |= {"OSQP": peers.osqp_peer(case)} if case.linear and thorough else {}
     for weights, mpc in {
         "unit": start,
-        "tuned": dm.tune(start, task, loss, progress=False).mpc,
+        "tuned": dm.tune(start, task, loss, plant=plant, progress=False).mpc,
     }.items():
         best = _best_acados(case, variants, mpc)
         solvers: dict[str, Callable[[], Timing]] = {
-            "ours": partial(_ours, mpc, task, loss, True),
-            "ours without gradient": partial(_ours, mpc, task, loss, False),
+            "ours": partial(_ours, mpc, True, task, loss, plant),
+            "ours without gradient": partial(_ours, mpc, False, task, loss, plant),
             **{
                 key: partial(_theirs, case, peer, mpc.theta)
                 for key, peer in ({"acados": variants[best]} | others).items()

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import difftune_mpc as dm
 import numpy as np
+from difftune_mpc._closed_loop.running.trials import job_for
 
 TOLERANCE = 1e-6
 
 
-@dataclass
+@dataclass(eq=False)
 class Case:
     rhs: Callable[[Any, Any], Any]
     dt: float
@@ -28,6 +29,9 @@ class Case:
     u_rows: tuple[Any, Any, Any] | None = None
     # The continuous (A, B) of a linear model.
     linear: tuple[Any, Any] | None = None
+    # The sensors' standard deviation. With `measured` states, the controller has an estimator.
+    noise: float = 0.005
+    measured: tuple[int, ...] = ()
     nx: int = field(init=False)
     nu: int = field(init=False)
 
@@ -57,13 +61,22 @@ class Case:
             cost or dm.TrackingCost(1, 1),
             constraints,
             tolerance,
+            estimator=dm.Estimator(self.measured, self.noise) if self.measured else None,
         )
 
     def task(self, steps: int | None = None) -> dm.Task:
         return dm.Task(self.x0, self.x_ref, steps or self.steps, self.u_ref)
 
+    def plant(self) -> dm.Plant:
+        return dm.Plant(measurement_noise=self.noise)
+
     def loss(self) -> dm.TrackingLoss:
         return dm.TrackingLoss(self.positions)
+
+
+def sensor_noise(mpc: dm.DiffMPC, task: dm.Task, plant: dm.Plant) -> Any:
+    """The noise that a rollout draws, with a row for each reading."""
+    return job_for(mpc, task, dm.Loss(lambda *_: 0.0), plant).plant.noise(task.steps, 0)[1]
 
 
 def double_integrator() -> Case:
@@ -80,6 +93,8 @@ def double_integrator() -> Case:
         u_bounds=(np.array([-0.9]), np.array([0.9])),
         x_bounds=(np.array([-np.inf, -0.8]), np.array([np.inf, 0.8])),
         linear=(A, B),
+        # More would put a reading so far beyond the hard bound that no control could mend it.
+        noise=0.001,
     )
 
 
@@ -175,5 +190,8 @@ CASES = {
     "double_integrator_1": double_integrator,
     "unicycle_1": unicycle,
     "quadrotor_1": quadrotor,
+    "quadrotor_1 without velocities": lambda: replace(
+        quadrotor(), measured=(0, 1, 2, *range(6, 13))
+    ),
     "chain": chain,
 }

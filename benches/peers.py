@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 import osqp
 import scipy.sparse
-from cases import TOLERANCE, Case
+from cases import TOLERANCE, Case, sensor_noise
 
 # Solves from `x0` for the stages' references, and returns `u0` and the seconds in the solver.
 Solve = Callable[[Any, Any], tuple[Any, float]]
@@ -69,8 +69,11 @@ def closed_loop(case: Case, solve: Solve) -> Timing:
     step, x = step_function(case), case.x0
     reference = np.array([case.x_ref(k * case.dt) for k in range(case.steps + case.horizon + 1)])
     loss, seconds = 0.0, []
+    noise = sensor_noise(case.controller(), case.task(), case.plant())
     for k in range(case.steps):
-        u, took = solve(x, reference[k : k + case.horizon + 1])
+        u, took = solve(
+            x[list(case.measured) or slice(None)] + noise[k], reference[k : k + case.horizon + 1]
+        )
         x = step(x, u).full().ravel()
         loss += np.sum((x - reference[k + 1])[case.positions] ** 2)
         seconds.append(took)

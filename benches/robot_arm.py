@@ -12,7 +12,7 @@ import acados_peer
 import casadi as ca
 import difftune_mpc as dm
 import numpy as np
-from cases import TOLERANCE
+from cases import TOLERANCE, sensor_noise
 from ipopt_peer import evaluated, saved_problem
 from peers import rhs_expression
 
@@ -21,6 +21,7 @@ _SETTINGS: dict[str, tuple[str, int]] = {
     "HPIPM, 5 blocks": ("PARTIAL_CONDENSING_HPIPM", 5),
     "qpOASES": ("FULL_CONDENSING_QPOASES", 0),
 }
+_PLANT = dm.Plant(measurement_noise=0.001)
 
 
 def _problem(names: dict[str, Any]) -> Any:
@@ -48,8 +49,8 @@ def _loop(solver: Any, mpc: dm.DiffMPC, task: dm.Task, shift: bool) -> tuple[Any
     for t in range(mpc.horizon + 1):
         solver.cost_set(t, "W", running if t < mpc.horizon else np.diag(weights["Qf"]), api="new")
         solver.set(t, "x", task.x0)
-    for _ in range(task.steps):
-        u0, taken = acados_peer.solve_from(solver, states[-1])
+    for noise in sensor_noise(mpc, task, _PLANT)[:-1]:
+        u0, taken = acados_peer.solve_from(solver, states[-1] + noise)
         seconds.append(taken)
         states.append(mpc.model.step(states[-1], u0))
         if shift:
@@ -69,10 +70,10 @@ def report() -> None:
         for name, solver in solvers.items()
         for shift in (False, True)
     }
-    wanted = dm.rollout(mpc, task, loss).x
+    wanted = dm.rollout(mpc, task, loss, _PLANT).x
 
     def ours() -> tuple[Any, Any]:
-        began, run = time.perf_counter(), dm.rollout(mpc, task, loss)
+        began, run = time.perf_counter(), dm.rollout(mpc, task, loss, _PLANT)
         return run._seconds * (time.perf_counter() - began) / run._seconds.sum(), run.x
 
     runs = [[ours(), *(peer() for peer in peers.values())] for _ in range(3)]
