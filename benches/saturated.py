@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import io
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import acados_peer
@@ -74,11 +78,23 @@ def _against_acados(bounded: dm.DiffMPC) -> None:
         print(f"{name}: {micro.mean():.0f} µs, at most {micro.max():.0f}; {same.sum()} as ours")
 
 
+def _mpc_pytorch() -> Any:
+    """Fetched into the build folder, since only an old setuptools accepts its requirements."""
+    folder = Path(__file__).resolve().parents[1] / "target" / "mpc_pytorch"
+    if not (folder / "mpc").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        (old := folder / "constraints.txt").write_text("setuptools<66")
+        options = ["--quiet", "--no-deps", f"--target={folder}", f"--build-constraint={old}"]
+        subprocess.run([sys.executable, "-m", "pip", "install", *options, "mpc==0.0.6"], check=True)
+    sys.path.append(str(folder))
+    return importlib.import_module("mpc.mpc")
+
+
 def against_pytorch() -> None:
     """One batch, with the gradient of the first controls by the weights."""
     import torch
-    from mpc import mpc as theirs
 
+    theirs = _mpc_pytorch()
     torch.set_num_threads(1)
     bounded = _controller(dm.ControlBounds(-1, 1))
     starts, stages, layer = torch.tensor(STARTS), HORIZON + 1, dm.torch.MPCLayer(bounded)
