@@ -54,7 +54,7 @@ class DiffMPC:
         model: Model,
         horizon: int,
         cost: TrackingCost | QuadraticCost | Cost,
-        constraints: Iterable[AnyConstraint] = (),
+        constraints: AnyConstraint | Iterable[AnyConstraint] = (),
         tolerance: float = 1e-8,
         max_iterations: int = 500,
         qp_solver: str = "riccati",
@@ -62,7 +62,13 @@ class DiffMPC:
         lag: ArrayLike | Mapping[str, float] = 0,
         delay: ArrayLike | Mapping[str, float] = 0,
         estimator: Estimator | None = None,
-    ) -> DiffMPC: ...
+    ) -> DiffMPC:
+        """Plans `horizon` steps of the `model` ahead, for the least `cost` within the constraints.
+
+        `lag` and `delay` are those of the actuators, in seconds, for all controls or for each.
+        With an `estimator`, a `Runner` and a rollout give it readings in place of the state.
+        `qp_solver` is "riccati" or "osqp".
+        """
     def solve(
         self,
         x0: ArrayLike,
@@ -179,7 +185,12 @@ class Runner:
         *,
         dt: float | None = None,
         max_sweeps: int | None = None,
-    ) -> Runner: ...
+    ) -> Runner:
+        """`dt` is the control period, if it is not the model's step.
+
+        `max_iterations` and `time_limit`, in seconds, cut a solve short. `max_sweeps` bounds the
+        work within an iteration, as it does in the exported C.
+        """
     def step(
         self,
         x: ArrayLike,

@@ -92,6 +92,7 @@ def model(
 
 
 def thrust_bounds(vehicle: Vehicle) -> ControlBounds:
+    """The thrusts in newtons that the vehicle's rotors can give."""
     body = _multirotor(vehicle)
     return ControlBounds(body.k_eta * body.rotor_speed_min**2, body.k_eta * body.rotor_speed_max**2)
 

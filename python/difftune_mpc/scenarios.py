@@ -126,8 +126,10 @@ _CASES: dict[str, Callable[[], Scenario]] = {
 
 
 def names() -> list[str]:
+    """The scenarios that `load` knows."""
     return list(_CASES)
 
 
 def load(name: str) -> Scenario:
+    """A whole problem by its name: an untuned controller, a task and a loss."""
     return _CASES[check.choice("scenario", name, names())]()

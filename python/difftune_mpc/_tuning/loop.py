@@ -63,9 +63,8 @@ def tune(
 
     `plant` is as in `rollout`, a list of such, or a family, of which `samples` are drawn. The specs
     that you `require` are constraints. A trial that fails or diverges is a rejected step, and
-    one that is losing control is dropped early. Run `i`
-    has the seed `seed + i` in every episode. Ctrl-C returns the result so far. With a `checkpoint`,
-    the same call resumes.
+    one that is losing control is dropped early. Run `i` has the seed `seed + i` in every episode.
+    Ctrl-C returns the result so far. With a `checkpoint`, the same call resumes.
 
     With a `guard`, a `Plant` or a family, no weights go to `plant` until they do well on it.
     """

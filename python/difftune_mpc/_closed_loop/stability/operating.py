@@ -238,7 +238,7 @@ class Loop:
         values, *rest = self._conditions(mpc, at.point)
         after, here, _ = self._evaluate(at.state, [values, *rest])
         whole, inverse = monodromy([step.A for step in here]), None
-        for entry in np.flatnonzero(steps):
+        for entry in np.flatnonzero(steps).tolist():
             conditions = [values + steps[entry] * (np.arange(len(values)) == entry), *rest]
             with contextlib.suppress(SolveError, ValueError):
                 moved, there, _ = self._evaluate(at.state, conditions)
