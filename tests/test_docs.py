@@ -3,14 +3,18 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import difftune_mpc as dm
-import matplotlib.pyplot as plt
+import pages
 import pytest
+from pages import PAGES, ROOT
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NUMBER = r"-?\d+\.?\d*(?:e-?\d+)?"
+MODULES = [dm, dm.systems, dm.specs, dm.scenarios, dm.trajectories, dm.plots, dm.rotorpy]
+
+
+def words_and_numbers(text):
+    return re.sub(NUMBER, "#", text).split(), [float(n) for n in re.findall(NUMBER, text)]
 
 
 @pytest.mark.parametrize(
@@ -21,13 +25,19 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
         if "```python" in p.read_text()
     ],
 )
-def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+def test_a_pages_examples_print_what_it_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
-    for block in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M):
-        exec(compile(block, str(page), "exec"), names)
-    plt.close("all")
-    assert "dm" in names
+    blocks = list(pages.run(page))
+    assert len(blocks) == page.read_text().count("```python")
+    for block, printed in blocks:
+        if (shown := block["shown"]) is None:
+            continue
+        # Many weights do about as well, and which are found depends on the processor's rounding.
+        if "dm.tune(" in block["code"]:
+            shown, printed = (text.splitlines()[0] for text in (shown, printed))
+        (words, numbers), wanted = words_and_numbers(printed), words_and_numbers(shown)
+        assert words == wanted[0]
+        assert numbers == pytest.approx(wanted[1], rel=0.1)
 
 
 def test_links_lead_to_files():
@@ -38,8 +48,14 @@ def test_links_lead_to_files():
 
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text()
-    modules = [dm, dm.systems, dm.specs, dm.scenarios, dm.trajectories, dm.plots, dm.rotorpy]
-    assert not [name for module in modules for name in module.__all__ if name not in reference]
+    assert not [name for module in MODULES for name in module.__all__ if name not in reference]
+
+
+def test_the_site_draws_on_every_public_docstring():
+    drawn = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert {f"difftune_mpc.{name}" for name in dm.__all__ if name[0] != "_"} <= set(drawn)
+    public = [getattr(module, name) for module in MODULES for name in module.__all__]
+    assert not [each for each in public if not each.__doc__]
 
 
 @pytest.mark.heavy
