@@ -1,4 +1,4 @@
-"""Prints the table of docs/stability.md: tuning on hardware, with and without a guard.
+"""Prints a table of docs/measured.md: tuning on hardware, with and without a guard.
 
 The machines are six of a family, and RotorPy's Crazyflie, which needs the `rotorpy` extra. The
 tuner gets only their logs.

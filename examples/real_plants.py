@@ -1,4 +1,4 @@
-"""Tunes on the model and on families of plants, and prints the tables of docs/real-plants.md."""
+"""Tunes on the model and on families of plants, and prints two tables of docs/measured.md."""
 
 from typing import Any
 

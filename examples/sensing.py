@@ -1,4 +1,4 @@
-"""Prints the tables of docs/sensing.md. The last needs the `rotorpy` extra."""
+"""Prints two tables of docs/measured.md. The last needs the `rotorpy` extra."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The tuned controllers of docs/sensing.md, on plants that they never saw."""
+"""The tuned controllers of docs/measured.md, on plants that they never saw."""
 
 import runpy
 from pathlib import Path
