@@ -47,9 +47,8 @@ pub struct Record<'a> {
 pub struct Trace {
     pub innovations: Vec<f64>,
     pub variances: Vec<f64>,
-    /// The estimate, and what the reading added to it.
+    /// After each reading.
     pub estimates: Vec<f64>,
-    pub corrections: Vec<f64>,
     /// The signals of a run without corrections.
     pub free: Vec<f64>,
 }
@@ -274,13 +273,12 @@ impl Predictor {
                     }
                 }
             }
-            let (reading, before) = (Reading { error, c, bends }, estimate.column(0));
+            let reading = Reading { error, c, bends };
             found.add(k / record.block, &reading, (&prior, &covariance.entries), &noise);
             let correction = covariance.correct(&mut estimate, &prior, reading);
             if let Some(stretch) = record.stretch {
-                let (trace, after) = (&mut found.trace, estimate.column(0));
-                trace.corrections.extend(after.iter().zip(before).map(|(a, b)| a - b));
-                trace.estimates.extend(&after);
+                let after = estimate.column(0);
+                found.trace.estimates.extend(&after);
                 if k > 0 && k % stretch == 0 {
                     free = after;
                 }

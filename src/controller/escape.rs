@@ -102,12 +102,12 @@ impl Traps {
         most: usize,
         gain: f64,
     ) -> bool {
-        let (cost, kept, budget) = (total_cost(ws), ws.iterate.clone(), ws.effort.budget);
+        let (cost, kept, budget) = (evaluated_cost(ws), ws.iterate.clone(), ws.effort.budget);
         ws.effort.budget = budget.min(ws.effort.iterations.saturating_add(most));
         let status = ws.solve_again(attempt.0, attempt.1);
         let rugged = ws.iterate.rugged;
         ws.effort.budget = budget;
-        if status != Status::Solved || total_cost(ws) > cost - gain * cost.abs() {
+        if status != Status::Solved || evaluated_cost(ws) > cost - gain * cost.abs() {
             ws.iterate = kept;
             // The residual was finite at this very point.
             let _ = ws.stand_at_iterate();
@@ -119,6 +119,6 @@ impl Traps {
     }
 }
 
-fn total_cost(ws: &mut Workspace) -> f64 {
-    ws.evaluate().map_or(f64::INFINITY, |()| ws.cost + ws.qp.soft_cost(&ws.residual.nu))
+fn evaluated_cost(ws: &mut Workspace) -> f64 {
+    ws.evaluate().map_or(f64::INFINITY, |()| ws.total_cost())
 }

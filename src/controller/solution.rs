@@ -56,7 +56,7 @@ impl Solution {
         lead_in: Option<LeadIn>,
     ) -> Self {
         let (status, cost) = match ws.evaluate() {
-            Ok(()) => (status, ws.cost + ws.qp.soft_cost(&ws.residual.nu)),
+            Ok(()) => (status, ws.total_cost()),
             Err(not_finite) => {
                 (if status == Status::Solved { not_finite } else { status }, f64::NAN)
             }

@@ -64,10 +64,9 @@ impl Predictor {
         let settings =
             Settings { constants, delay, blend, gain, earlier, start, spread, process, sensors };
         let found = released(py, || self.0.run(&record, &settings, &mut interrupt(None)))?;
-        let Trace { innovations, variances, estimates, corrections, free } = found.trace;
+        let Trace { innovations, variances, estimates, free } = found.trace;
         let derivatives = [slopes(&found.gradients, 0), slopes(&found.information, 1)];
-        let all =
-            derivatives.into_iter().chain([innovations, variances, estimates, corrections, free]);
+        let all = derivatives.into_iter().chain([innovations, variances, estimates, free]);
         Ok((found.sums, all.map(|values| values.into_pyarray(py)).collect()))
     }
 }

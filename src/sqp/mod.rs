@@ -237,7 +237,12 @@ impl Workspace {
         let rows = self.residual.nu.iter().zip(&self.qp.penalty);
         let hard = rows.filter(|(_, penalty)| penalty[0].is_infinite()).map(|(g, _)| *g);
         let infeasibility = hard.fold(max_abs(flat(&self.residual.lam)), f64::max);
-        Line { phase, cost: self.cost + self.qp.soft_cost(&self.residual.nu), infeasibility, step }
+        Line { phase, cost: self.total_cost(), infeasibility, step }
+    }
+
+    /// With the price of the soft rows, at the present residual.
+    pub fn total_cost(&self) -> f64 {
+        self.cost + self.qp.soft_cost(&self.residual.nu)
     }
 
     fn infeasible(&self, row: usize) -> Status {

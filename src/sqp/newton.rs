@@ -32,7 +32,7 @@ impl Newton {
 
     /// In a valley that is nearly flat, Newton's steps run along it and never come to rest. Ever
     /// larger shifts bring the plan to its floor, where it may pass. If not, it stays there.
-    pub fn settle(&mut self, ws: &mut Workspace) -> Option<Solved> {
+    pub fn settle(ws: &mut Workspace) -> Option<Solved> {
         for shift in [FLAT_SHIFT, FLAT_SHIFT.sqrt(), 1.0] {
             let mut most = TINY;
             for _ in 0..SETTLING_STEPS {

@@ -281,7 +281,7 @@ impl Interior {
         self.guess_active_set(ws);
         ws.rescale = true;
         let is_late = self.mu <= LATE_MU * self.scale;
-        if let Some(solved) = newton.run(ws).or_else(|| is_late.then(|| newton.settle(ws))?) {
+        if let Some(solved) = newton.run(ws).or_else(|| is_late.then(|| Newton::settle(ws))?) {
             return Some(solved);
         }
         ws.iterate.point.copy_from(&self.origin);

@@ -18,8 +18,9 @@ from ..._core import DiffMPC, OpenedLoop
 from ..._support import Array, SolveError
 from ..plants.sampled_plant import NOTHING
 from ..running.job import Job, run, source_of
+from ..tasks.table import rows_at
 from .linear import LinearLoop, Step, balance, monodromy
-from .points import Point, points_of, rows_at
+from .points import Point, points_of
 
 # The steps after which slow sensors must repeat.
 _CYCLE = 60

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._support import Array
 from ..running.job import Job
+from ..tasks.table import rows_at
 
 # The set points that are judged at most, and the samples of a reference that moves throughout.
 _SET_POINTS, _SAMPLES = 32, 6
@@ -20,10 +21,6 @@ class Point(NamedTuple):
     step: int
     since: int
     at_rest: bool
-
-
-def rows_at(table: Array, steps: Any) -> Array:
-    return table[np.minimum(steps, len(table) - 1)] if len(table) else np.zeros((len(steps), 0))
 
 
 def _apart(rows: Array, count: int) -> list[int]:

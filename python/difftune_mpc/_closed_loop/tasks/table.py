@@ -76,7 +76,12 @@ def tabulated(
     return wraps.interpolated(times, period * np.arange(len(reference)), reference), strides
 
 
+def rows_at(rows: Array, steps: Any) -> Array:
+    """The last row is held."""
+    return rows[np.minimum(steps, len(rows) - 1)] if len(rows) else np.zeros((len(steps), 0))
+
+
 def window_of(table: Table, k: int, count: int) -> Array:
-    """The rows of so many stages at step `k`. The last row is held."""
+    """The rows of so many stages at step `k`."""
     rows, (by_step, by_stage) = table
-    return np.asarray(rows[np.minimum(k * by_step + by_stage * np.arange(count), len(rows) - 1)])
+    return rows_at(rows, k * by_step + by_stage * np.arange(count))

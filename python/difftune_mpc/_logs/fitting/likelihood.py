@@ -49,7 +49,6 @@ class Trace(NamedTuple):
     innovations: Array
     variances: Array
     estimates: Array
-    corrections: Array
     free: Array
 
 
@@ -211,9 +210,7 @@ class Likelihood:
         ny, nz, traces = len(self.turns), self.nx + len(self.pushed), []
         found = self._each_run(point, False, stretch or self.steps + 1)
         for run, (_, arrays) in zip(self.runs, found, strict=True):
-            parts = [
-                a.reshape(-1, n) for a, n in zip(arrays[2:], (ny, ny, nz, nz, ny), strict=True)
-            ]
+            parts = [a.reshape(-1, n) for a, n in zip(arrays[2:], (ny, ny, nz, ny), strict=True)]
             lost = ((0, len(run.y) - len(parts[0])), (0, 0))
             traces.append(Trace(*(np.pad(part, lost, constant_values=np.nan) for part in parts)))
         return traces
