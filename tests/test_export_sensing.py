@@ -67,6 +67,31 @@ def walled_cart():
     return mpc, dm.Task([0, 0], [3, 0], 70), 0.002
 
 
+def levitator():
+    """Without a `u_ref`, the reference has no current, at which the pull has no slope."""
+    pull = 9.81 * (0.014 / 0.8) ** 2
+    model = dm.Model.continuous(lambda x, u: [x[1], 9.81 - pull * (u[0] / x[0]) ** 2], 2, 1, 0.002)
+    cost = dm.TrackingCost([1.4e5, 130], 5, Qf=dm.Riccati([0.014, 0], [0.8]))
+    estimator = dm.Estimator([0], 1e-5, offset_free=[0])
+    return dm.DiffMPC(model, 20, cost, dm.ControlBounds(0, 2), estimator=estimator)
+
+
+@pytest.mark.parametrize("precision", [None, *ACCURACY])
+@pytest.mark.parametrize("limits", [{}, {"max_iterations": 1, "max_sweeps": 10}])
+def test_a_target_is_a_steady_state_where_u_ref_has_no_effect(tmp_path, precision, limits):
+    runner, x = dm.Runner(levitator(), **limits), np.array([0.014, 0])
+    runner.reset([0.8])
+    if precision:
+        compiled = Compiled(runner, tmp_path, precision, "-O0", task=dm.Task(x, x, 5, [0.8]))
+        compiled.start([0.8])
+    for _ in range(300):
+        x_ref = np.tile([0.012, 0], (21, 1))
+        u = compiled.step(x[:1], x_ref)[1] if precision else runner.step(x[:1], x_ref)
+        x = runner.mpc.model.step(x, 0.95 * u)
+        assert 0.011 < x[0] < 0.015
+    assert x[0] == pytest.approx(0.012, abs=1e-6)
+
+
 def side_by_side(compiled, runner, task, noise, seed):
     """Both controllers' controls and statuses, on a run's readings with all kinds of failure."""
     mpc, rng = runner.mpc, np.random.default_rng(seed)

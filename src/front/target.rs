@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use super::constants::*;
 use crate::error::Result;
-use crate::linalg::{Matrix, all_finite, axpy, dot, max_abs};
+use crate::linalg::{Matrix, all_finite, axpy, dot, larger, max_abs};
 use crate::problem::{self, Problem};
 use crate::program::smooth::{Call, Columns, Duals, Smooth};
 
@@ -29,6 +29,8 @@ struct Point {
     rows: Vec<usize>,
     /// For how many updates in a row the solves have run out before it was found.
     unfinished: usize,
+    /// How far it was from a steady state when it came to rest, or zero if that is negligible.
+    drift: f64,
 }
 
 /// The conditions at one point, in units of the scales.
@@ -42,6 +44,7 @@ struct Linear {
 
 pub struct Target {
     call: Call,
+    nx: usize,
     scales: Vec<f64>,
     /// The rows that are errors. Their units stay fixed, since they say what is nearest.
     errors: std::ops::Range<usize>,
@@ -73,6 +76,7 @@ impl Target {
         target.exact.iter().for_each(|i| compliances[errors.start + i] = EXACT);
         Ok(Self {
             call: Call::with_bends(function, true)?,
+            nx,
             scales: scales.into(),
             errors,
             units: Vec::new(),
@@ -189,18 +193,23 @@ impl Target {
                 point.multipliers[i] = multiplier / linear.units[i];
             }
             if size <= TARGET_TOLERANCE * reach {
-                return Some(Point { unfinished: 0, ..point });
+                let equations = self.call.outputs().iter().zip(&linear.units);
+                let drift = equations.take(self.errors.start).map(|(value, unit)| value / unit);
+                let drift = Some(drift.fold(0.0, larger)).filter(|&d| d > TARGET_TOLERANCE * reach);
+                return Some(Point { unfinished: 0, drift: drift.unwrap_or(0.0), ..point });
             }
         }
         None
     }
 
-    /// How far the point of the last call is from its set point, or zero if that is negligible.
+    /// How far the point of the last call is from its set point, or zero if that is negligible. A
+    /// drift counts as much more as the equations are stiffer.
     fn miss(&self, point: &Point) -> f64 {
         let exact = self.errors.clone().filter(|&i| self.compliances[i] == EXACT);
         let errors: Vec<f64> = exact.map(|i| self.call.outputs()[i] / self.units[i]).collect();
         let miss = dot(&errors, &errors).sqrt();
-        if miss > TARGET_TOLERANCE * self.reach(&point.w) { miss } else { 0.0 }
+        let miss = if miss > TARGET_TOLERANCE * self.reach(&point.w) { miss } else { 0.0 };
+        miss + (EXACT / HARD).sqrt() * point.drift
     }
 
     /// The size of `w` in units of the scales, and at least one.
@@ -238,12 +247,16 @@ impl Target {
             point
         });
         let (count, rows) = (self.compliances.len(), 0..self.errors.end);
-        let cold = [reference, present].into_iter().skip(usize::from(!self.tracks_states));
+        // The control that is acting is mostly nearer than `u_ref`, which users may leave out.
+        let acting = [&reference[..self.nx], &present[self.nx..]].concat();
+        let cold = [&acting, reference, present].into_iter();
+        let cold = cold.skip(if self.tracks_states { 0 } else { 2 });
         let cold = cold.map(|w| Point {
             w: w.into(),
             multipliers: vec![0.0; count],
             rows: rows.clone().collect(),
             unfinished: 0,
+            drift: 0.0,
         });
         // A start at which the model has no slope can make any set point seem out of reach.
         let mut best: Option<(Point, f64)> = None;

@@ -40,6 +40,7 @@ typedef struct {
 #if MPC_TARGET_ROWS
 typedef struct {
     mpc_real w[MPC_NX + MPC_NU], multipliers[MPC_TARGET_ROWS];
+    mpc_real drift; /* how far from a steady state it came to rest */
     int unfinished;
     unsigned char holds[MPC_TARGET_ROWS];
 } mpc_steady;

@@ -133,7 +133,8 @@ static void find_values(mpc_solver *s, const conditions *c, real *values) {
     write_target(in, &values, s->work);
 }
 
-/* A step is taken as far as the linear model errs by less than the step's own size. */
+/* A step is taken as far as the linear model errs by less than the step's own size. The rows' values
+ * there are left at `top`. */
 static real move_target(mpc_solver *s, conditions *c, mpc_steady *point, real size, real rounding) {
     real share = 1, *const found = c->top;
     EACH(halving, 30) {
@@ -159,14 +160,19 @@ static int solve_target(mpc_solver *s, conditions *c, mpc_steady *point) {
         if (c->solves != 0) find_conditions(s, c, point), size = find_target_step(c, point);
         if (size < 0) return point->unfinished++, c->solves == 0 ? UNFINISHED : FAILED;
         if (move_target(s, c, point, size, rounding) == 0) break;
-        if (size <= rounding) return point->unfinished = 0, FOUND;
+        if (size > rounding) continue;
+        point->drift = 0;
+        EACH(i, EQUATIONS) point->drift = larger(point->drift, absolute(c->top[i] / c->units[i]));
+        if (point->drift <= rounding) point->drift = 0;
+        return point->unfinished = 0, FOUND;
     }
     return FAILED;
 }
 
 /* Sets the shift, or keeps the last if no steady state is found. `inputs` has all but w, and what
  * follows it is free. A start at which the model has no slope can make any set point seem out of reach,
- * so it tries the last solution, the reference and the present state in turn. */
+ * so it tries in turn the last solution, the reference with the control that is acting and with its own,
+ * and the present state. */
 static void update_target(mpc_solver *s, real *inputs, int is_bounded) {
     mpc_target *const target = &s->target;
     real *top = inputs + TARGET_INPUTS, least = INFINITY;
@@ -183,11 +189,12 @@ static void update_target(mpc_solver *s, real *inputs, int is_bounded) {
     if (target->units[0] == 0) memcpy(point.w, present, sizeof point.w), find_conditions(s, &c, &point);
     EACH(j, TRACKS_STATES ? NT : 0) point.w[j] += reference[j] - target->reference[j];
     target->is_warm = target->rival_start = 0;
-    for (int start = !is_warm; start < 3 && least > 0 && c.solves != 0; start++) {
+    for (int start = !is_warm; start < 4 && least > 0 && c.solves != 0; start++) {
         real miss = 0;
         int outcome;
-        if (start == 1 && (!TRACKS_STATES || resumed == 2)) continue;
-        if (start > 0) memset(&point, 0, sizeof point), memcpy(point.w, start == 1 ? reference : present, sizeof point.w);
+        if (start > 0 && (start < resumed || (start < 3 && !TRACKS_STATES))) continue;
+        if (start > 0) memset(&point, 0, sizeof point);
+        EACH(j, start > 0 ? NT : 0) point.w[j] = start == 2 || (start == 1 && j < NS) ? reference[j] : present[j];
         if (start > 0 && start == resumed) point = target->rival;
         outcome = solve_target(s, &c, &point);
         if (outcome == UNFINISHED && target->is_warm && point.unfinished < TARGET_STEPS)
@@ -200,6 +207,7 @@ static void update_target(mpc_solver *s, real *inputs, int is_bounded) {
             miss += error * error;
         }
         miss = MATH(sqrt)(miss) > TARGET_STEP * reach_of(s, point.w) ? MATH(sqrt)(miss) : 0;
+        miss += MATH(sqrt)(EXACT / HARD) * point.drift;
         if (least <= REAL(1.01) * miss) continue;
         least = miss, target->last = point, target->is_warm = 1;
         memcpy(target->shift, c.values + EQUATIONS, sizeof target->shift);
