@@ -1,3 +1,4 @@
+import itertools
 import runpy
 import warnings
 from pathlib import Path
@@ -118,3 +119,17 @@ def test_the_whole_road_cuts_the_error_to_a_third(tmp_path, monkeypatch):
         "main"
     ]()
     assert after <= before / 3
+
+
+def test_two_lags_that_can_swap_are_named_where_the_model_is_not_exact():
+    """The actuator is continuous, so the sampled lag errs in a way that favours the wrong twin."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 150), 6)[:, None]
+    machine = dm.Model.linear([[-0.03, 0.1], [0, -1]], [[0], [1]], 2.0, continuous=True)
+    x = np.array(list(itertools.accumulate(u, machine.step, initial=np.zeros(2))))
+    y = x[:, :1] + 0.002 * rng.standard_normal((len(x), 1))
+    b, c = dm.Parameter("b", 0.2), dm.Parameter("c", 0.05)
+    model = dm.Model.continuous(lambda x, u: [b * u[0] - c * x[0]], 1, 1, 2.0)
+    real = dm.fit(dm.Plant(model, lag=dm.Parameter("lag", 2.0)), [(y, u)])
+    assert real.parameters["c"] == pytest.approx(0.03, rel=0.05)
+    assert "Other values fit as well" in str(real)

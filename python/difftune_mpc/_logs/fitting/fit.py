@@ -18,7 +18,7 @@ from .region import uncertainty
 from .result import Findings, Fit
 from .runs import Run, checked_runs, excerpt, sizes_of, without_repeats, without_suspects
 from .scoring import minimum, scored, with_starts, with_values_fixed
-from .search import CLOSE, Profile, first_states, searched
+from .search import CLOSE, Profile, are_twins, first_states, searched
 from .unknowns import Unknowns
 
 # A fit to the free run replaces the filter's if the latter's free run is worse by this factor.
@@ -80,11 +80,11 @@ def _twins(likelihood: Likelihood, best: Point, others: list[Point]) -> tuple[Po
         for p in others
     ]
     found = [best, *(minimum(likelihood, likelihood.rescaled(start)) for start in starts)]
-    least = min(point.misfit for point in found)
-    best = next(point for point in found if point.misfit <= least + 2)
-    gaps = np.abs([(p.values - best.values)[:-1] for p in found if p.misfit < least + CLOSE]).max(
-        axis=0
-    )
+    least = min(found, key=lambda point: point.misfit)
+    rises = [0 if are_twins(likelihood, least, p) else p.misfit - least.misfit for p in found]
+    best = next(point for point, rise in zip(found, rises, strict=True) if rise <= 2)
+    close = [point for point, rise in zip(found, rises, strict=True) if rise < CLOSE]
+    gaps = np.abs([(point.values - best.values)[:-1] for point in close]).max(axis=0)
     if gaps.any():
         # Within the uncertainty, it is the same minimum.
         spread = uncertainty(likelihood, best, likelihood.slopes(best))
@@ -153,14 +153,17 @@ def fit(
     if not any(len(np.unique(y[np.isfinite(y)])) > 1 for y in readings.T):
         raise ValueError("no signal ever changes, so the runs show nothing; is a sensor stuck?")
     logged, filtered, minima = _trusted(unknowns, logged, turns, delay)
-    part = filtered.runs
-    best = Profile(filtered, minimum(filtered, minima[0])).descended().best
+    part, first = filtered.runs, minima[0]
+    near = [
+        p
+        for p in minima[1:]
+        if p.misfit < first.misfit + 4 * CLOSE or are_twins(filtered, first, p)
+    ]
+    best = Profile(filtered, minimum(filtered, first)).descended().best
     filtered, best = residuals.with_pushes(*_cleaned(filtered, best))
     if filtered.pushed:
         best = Profile(filtered, best).descended().best
-    best, twins = _twins(
-        filtered, best, [p for p in minima[1:] if p.misfit < minima[0].misfit + 4 * CLOSE]
-    )
+    best, twins = _twins(filtered, best, near)
     stretch, likelihood, noisy = residuals.stretch_of(filtered, best), filtered, best
     others = list[Point]()
     doubt: Array | float = 0.0

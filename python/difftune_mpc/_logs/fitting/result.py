@@ -85,6 +85,12 @@ def _noise_settings(found: Findings, settings: dict[str, Any]) -> dict[str, Any]
     return changes
 
 
+def _span(span: Range) -> str:
+    """With enough digits to tell its ends apart."""
+    digits = next((n for n in range(4, 10) if f"{span.low:.{n}g}" != f"{span.high:.{n}g}"), 4)
+    return f"{span.low:.{digits}g} to {span.high:.{digits}g}"
+
+
 class Fit(Tabular):
     """The estimates, and the plant and the family that they make.
 
@@ -128,7 +134,7 @@ class Fit(Tabular):
                 self.family = in_steps(self.family, period)
         names = ["delay"] if len(delays) == 1 else [f"delay[{i}]" for i in range(len(delays))]
         self._rows = [
-            [name, float(value), float(deviation), f"{span.low:.4g} to {span.high:.4g}"]
+            [name, float(value), float(deviation), _span(span)]
             for name, value, deviation, span in zip(
                 of.labels + names, [*vector, *delays], std, ranges, strict=True
             )
@@ -161,19 +167,22 @@ class Fit(Tabular):
             for r, run in enumerate(likelihood.runs)
             for k, i in np.argwhere(run.ignored & np.isfinite(run.y))
         ]
+        is_stuck = likelihood.is_read & (likelihood.sizes.change <= likelihood.sizes.least)
+        is_idle = is_stuck | ~misses & (self.rmse > 0.9 * likelihood.sizes.spread)
+        # A lag acts here with its value at the end of each period, and so half a period early.
+        sampled = of.is_lag & (4 * _deviations(found)[: len(values)] < of.period)
         notes = {
             "The fit is poor: a free run misses much of {}. The model lacks something, or "
             "disturbances moved the machine": [names[i] for i in np.flatnonzero(misses)],
-            "The model explains nothing of: {}": [
-                names[i]
-                for i in np.flatnonzero(~misses & (self.rmse > 0.9 * likelihood.sizes.spread))
-            ],
+            "The model explains nothing of: {}": [names[i] for i in np.flatnonzero(is_idle)],
             "Taken as missing where it repeats its last reading: {}": [names[i] for i in repeating],
             "The runs don't determine: {}": self.undetermined,
             "Other values fit as well, so the guess decided: {}": [
                 of.labels[i] for i in np.flatnonzero(found.twins)
             ],
             "On a limit of its range, so the truth may lie beyond it: {}": held,
+            "Right for a loop at this period, but an actuator's own time constant differs by about "
+            "half a period: {}": [of.labels[i] for i in np.flatnonzero(sampled)],
             "Set aside as wild: {}": wild[:8] + [f"and {len(wild) - 8} more"] * (len(wild) > 8),
         }
         return [text.format(", ".join(each)) for text, each in notes.items() if each] + [

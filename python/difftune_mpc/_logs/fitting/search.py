@@ -23,6 +23,9 @@ CLOSE = REACH**2 / 2
 _TRIED, _FACTOR, _FOLLOWED = 32, 10.0, 2
 # An integrator's step is too long if halving it changes this share of a signal's motion.
 _COARSE = 0.02
+# Minima are two if a value differs by this factor. They predict alike if their errors differ by
+# less than this share. A free run tells nothing if it misses by this share of a signal's spread.
+_APART, _ALIKE, _ADRIFT = 2.0, 0.05, 0.3
 
 
 def _misfit(point: Point) -> float:
@@ -123,6 +126,27 @@ def is_coarse(likelihood: Likelihood, point: Point) -> bool:
     return bool((gaps > _COARSE * likelihood.sizes.change).any())
 
 
+def are_twins(likelihood: Likelihood, point: Point, other: Point) -> bool:
+    """Whether they are one machine from its controls to its signals, as when two lags swap.
+
+    Their free runs then differ by less than they miss the log. Their misfits may still differ by
+    more than chance, since each filters what the model leaves out in its own way.
+    """
+    places = [freely(likelihood).chart.of(each.values[:-1]) for each in (point, other)]
+    readings = sum(int((~run.ignored).sum()) for run in likelihood.runs)
+    is_apart = (np.abs(places[0] - places[1]) > np.log(_APART)).any()
+    if not (is_apart and abs(point.misfit - other.misfit) < _ALIKE * readings):
+        return False
+    own, theirs = (np.vstack([t.free for t in likelihood.traces(p)]) for p in (point, other))
+    logged = np.vstack([run.used for run in likelihood.runs])
+    is_used, spread = np.isfinite(logged), likelihood.sizes.spread
+    with np.errstate(all="ignore"):
+        gap, error = (
+            np.sqrt(np.mean(((own - y) / spread)[is_used] ** 2)) for y in (theirs, logged)
+        )
+    return bool(gap < error < _ADRIFT)
+
+
 class Profile:
     """The best fit at each of the delays that have been tried."""
 
@@ -221,7 +245,8 @@ def _minima(likelihood: Likelihood, guess: Point, *more: Point) -> list[Point]:
     sound = [point for point in found if not is_coarse(likelihood, point)]
     if min(map(_misfit, sound), default=np.inf) <= least + CLOSE:
         found, least = sound, min(map(_misfit, sound))
-    return sorted(found, key=lambda point: point.misfit > least + 2)
+    best = min(found, key=_misfit)
+    return sorted(found, key=lambda p: p.misfit > least + 2 and not are_twins(likelihood, best, p))
 
 
 def searched(likelihood: Likelihood) -> tuple[Likelihood, list[Point]]:
