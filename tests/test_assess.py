@@ -182,3 +182,20 @@ def test_an_overshoot_after_half_a_turn(start, goal):
     beyond = np.abs(dm.rollout(mpc, task).x[:, 0] - start).max() - np.pi
     report = dm.assess(mpc, task, require=dm.specs.overshoot("p", 9))
     assert printed(report, "overshoot(p)") == pytest.approx(beyond, rel=1e-3)
+
+
+def test_a_run_that_runs_away_is_not_met_although_small_motions_are_damped():
+    """Beyond a distance of 1, the bounded control can't bring it back."""
+    model = dm.Model.continuous(lambda x, u: [x[0] + u[0]], 1, 1, 0.1)
+    mpc = dm.DiffMPC(model, 10, dm.TrackingCost(10, 0.1), dm.ControlBounds(-1, 1))
+    tasks, damped = [dm.Task([x0], [0], 60) for x0 in (0.9, 1.1)], dm.specs.damping(0.3)
+    assert dm.assess(mpc, tasks[0], require=damped).met
+    report = dm.assess(dm.Runner(mpc, max_iterations=5), tasks, require=damped)
+    assert not report.met and not report.failures and report.damping > 0.3
+    assert "1 of 2 runs ran away" in str(report) and "without the Runner's limits" in str(report)
+
+
+def test_a_late_push_on_a_loop_that_holds_is_no_runaway():
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 10, dm.TrackingCost(10, 0.1))
+    pushed = dm.Plant(disturbances={"v": lambda t: 1.0 * (t > 7)})
+    assert all(dm.assess(mpc, dm.Task([x, 0], [x, 0], 100), plant=pushed).met for x in (0, 1))

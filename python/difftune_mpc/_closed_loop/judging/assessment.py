@@ -26,7 +26,7 @@ from ..tasks.losses import Loss, TrackingLoss
 from ..tasks.task import Task
 from .figures import draw_assessment
 from .limit import check_linearisable, limits_of, table_of
-from .offsets import offset_tables
+from .offsets import has_run_away, offset_tables
 from .robustness import least_of, least_tables, margins_of_each, margins_text
 from .specs import Damping, Spec, listed_specs, with_specs
 from .spectra import draw_poles, draw_sensitivities
@@ -39,12 +39,15 @@ class Assessment(Tabular):
     """How a controller does, with a run for each task on each plant.
 
     `rmse` has each run's, and is infinite where one failed. `failures` counts those. `met` says
-    that none did, and that every spec holds. `control_rate` is as in `specs.control_rate`.
+    that none failed or ran away, and that every spec holds. `control_rate` is as in
+    `specs.control_rate`.
 
     The margins are the least over the tasks' operating points and the plants; for a family, those
     of the plant at its centre. `damping` is the least of all, with a family's corners. What can't
     be determined is NaN.
     """
+
+    _lost = 0
 
     def __init__(
         self,
@@ -62,7 +65,8 @@ class Assessment(Tabular):
         self.rmse: Array = np.array([run.rmse for run in runs])
         self.control_rate = control_rate(runs)
         self.failures = sum(run._failure is not None for run in runs)
-        self.met = not self.failures and not any(limit.excess for limit in self._limits)
+        self._lost = sum(map(has_run_away, runs))
+        self.met = not (self.failures or self._lost or any(limit.excess for limit in self._limits))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_survey" not in state:
@@ -145,6 +149,8 @@ class Assessment(Tabular):
             )
         elif self._central is not self._survey:
             lines.append(f"Margins at the family's centre: {margins_text(self._margins, period)}")
+        if self._least and any(self._jobs[0].limits or ()):
+            lines.append("Damping and margins are those of solves without the Runner's limits")
         return [*self._least, *(Table(line, [], []) for line in lines)]
 
     def _tables(self) -> list[Table]:
@@ -155,12 +161,17 @@ class Assessment(Tabular):
             f"{math.sqrt(np.mean(self.rmse**2)):.4g}, at worst {self.rmse[worst]:.4g}; "
             f"control rate {self.control_rate:.4g}"
         )
+        lost = (
+            f"NOT MET: {self._lost} of {count} runs ran away, whatever the specs and margins below "
+            "say. Look at the plot"
+        )
         return [
             Table(
                 title,
                 ["failure"],
                 failed[:5] + [[f"and {len(failed) - 5} more"]] * (len(failed) > 5),
             ),
+            *[Table(lost, [], [])] * bool(self._lost),
             *([table_of(self._limits)] if self._limits else []),
             *offset_tables(self._runs),
             *self._stability(),

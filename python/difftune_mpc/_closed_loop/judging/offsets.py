@@ -1,4 +1,4 @@
-"""Whether runs end beside their reference, and stay there."""
+"""Whether runs end beside their reference and stay there, or run away from it."""
 
 from __future__ import annotations
 
@@ -18,6 +18,9 @@ from ..running.result import Rollout
 # An error is steady if, over the last fifth of a run, it drifts by less than this share of itself
 # and is so many times its own scatter. It counts from this share of the task's size on.
 _DRIFT, _SCATTER, _LEAST = 0.05, 3.0, 0.01
+# An error has run away if it ends at so many times the task's size, and at so many times its
+# largest in the first half of the run.
+_FAR, _GROWN = 10.0, 2.0
 
 
 def _errors(run: Rollout) -> tuple[list[str], Array, Array]:
@@ -73,6 +76,19 @@ def _offsets(run: Rollout) -> dict[str, float]:
         for i in judged
         if i < len(names) and abs(mean[i]) > max(least[i], noise.get(names[i], 0.0))
     }
+
+
+def has_run_away(run: Rollout) -> bool:
+    """A task's size is its first error or its reference's span, or else that reference itself."""
+    if run._failure or len(run.u) < 10 or run._task.follow:
+        return False
+    _, errors, reference = _errors(run)
+    judged = slice(None) if outputs_of(run.mpc) else list(run._states)
+    distance, reference = np.linalg.norm(errors[:, judged], axis=1), reference[:, judged]
+    first = distance[0] if outputs_of(run.mpc) else np.linalg.norm((run.x - run.x_ref)[0, judged])
+    size = max(first, np.linalg.norm(np.ptp(reference, axis=0))) or np.linalg.norm(reference[-1])
+    late, early = distance[-(len(distance) // 10) :].max(), distance[: len(distance) // 2].max()
+    return bool(size and late > max(_FAR * size, _GROWN * early))
 
 
 def offset_tables(runs: Sequence[Rollout]) -> list[Table]:
