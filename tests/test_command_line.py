@@ -99,6 +99,8 @@ def test_names_stay_text_and_print_on_any_console(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     names = runpy.run_path(tmp_path / "p.py")
     print(dm.rollout(names["mpc"], names["task"]))
+    print(dm.Parameter("μ", 1), dm.Plant(disturbances={"ω": 1}), dm.Estimator(["ω"], 1))
+    print(dm.Model.discrete(lambda x, u: u, 1, 1, 1, state_names=["ω"]), dm.specs.overshoot("ω", 1))
     assert main(["tune", str(tmp_path / "p.py"), "--output", str(tmp_path / "θ")]) == 0
     console.flush()
     assert console.buffer.getvalue().count(rb"  \u03b8 ") == 2

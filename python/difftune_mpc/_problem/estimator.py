@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import Array, Wraps, by_name, check, in_given_order, kept_labels
+from .._support import Array, Printable, Wraps, by_name, check, in_given_order, kept_labels
 from .._tracing import Expr, Scalar, leaves, replaced, symbolic, symbols, trace
 from . import observability
 from .disturbances import (
@@ -30,7 +30,7 @@ def _listed(chosen: Any) -> Any:
     return [] if chosen is None else [chosen] if alone else list(chosen)
 
 
-class Estimator:
+class Estimator(Printable):
     """An extended Kalman filter in front of the solve. `tune` sets it along with the weights.
 
     `measured` lists states by name or index, or is a traced `h(x)` or `h(x, u)`. `noise` is the

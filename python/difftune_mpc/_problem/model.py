@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import LIMITS, Dynamics
-from .._support import Array, by_name, check, matrix_by_name
+from .._support import Array, Printable, by_name, check, matrix_by_name
 from .._tracing import (
     Expr,
     flatten,
@@ -61,7 +61,7 @@ def _traced(name: str, function: Callable[..., Any], nx: int, nu: int, names: Na
     )
 
 
-class Model:
+class Model(Printable):
     """Discrete-time dynamics `x⁺ = f(x, u)`.
 
     Make one with `continuous`, `implicit`, `discrete`, `linear` or `from_casadi`.

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import LIMITS
-from .._support import Array, check, in_given_order, labels_of
+from .._support import Array, Printable, check, in_given_order, labels_of
 from .._tracing import (
     Expr,
     Scalar,
@@ -33,7 +33,7 @@ def _check_size(name: str, size: int) -> None:
         raise ValueError(f"{name} has {size} entries; it needs from 1 to the limit of {limit}")
 
 
-class Parameter(Symbolic):
+class Parameter(Symbolic, Printable):
     """A scalar or array that models, costs, constraints and penalties may close over.
 
     With `tune=True` its entries join `theta`, within `bounds=(lower, upper)` if those are given.

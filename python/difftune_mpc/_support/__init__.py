@@ -7,7 +7,7 @@ from .check import Array, ensure_room, extra, finite, floats, instance, threads_
 from .errors import InfeasibleError, PlantError, SolveError, prefixed
 from .files import PathLike, as_path, has_content, not_overwritten, read_limited, write_atomically
 from .labels import by_name, has_labels, in_given_order, kept_labels, labels_of, matrix_by_name
-from .tables import Table, Tabular
+from .tables import Printable, Table, Tabular
 from .wraps import Wraps
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "InfeasibleError",
     "PathLike",
     "PlantError",
+    "Printable",
     "SolveError",
     "Table",
     "Tabular",

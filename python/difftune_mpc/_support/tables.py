@@ -16,6 +16,15 @@ def _printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
+class Printable:
+    """For an object whose `repr` has the user's names."""
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        return _printable(repr(self))
+
+
 class Table(NamedTuple):
     title: str
     header: Sequence[str]

@@ -21,7 +21,7 @@ from ..._problem import (
     stage_symbols,
     state_error,
 )
-from ..._support import Array, check
+from ..._support import Array, Printable, check
 from ..._tracing import Expr, is_condition, leaves, substitute, symbols, trace
 from ..running.job import Job, Term
 from ..running.trials import job_for
@@ -29,7 +29,7 @@ from ..tasks.task import Task, joined_rows
 
 
 @dataclass(frozen=True, repr=False)
-class Spec:
+class Spec(Printable):
     """A requirement on the closed loop, for `tune` and `assess`. Make one with `dm.specs`."""
 
     name: str

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._problem import Disturbance, Model, Parameter, on_model, parameters_of, stored_value
-from ..._support import Array, by_name, check, has_labels, in_given_order, labels_of
+from ..._support import Array, Printable, by_name, check, has_labels, in_given_order, labels_of
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def _setting(name: str, doc: str) -> Any:
     return property(lambda self: mapped(self._settings()[name], lambda part: part), doc=doc)
 
 
-class Plant:
+class Plant(Printable):
     """The real machine: a model behind its actuators, with noise. Its gradient is exact.
 
     A control waits `round(delay / period)` steps, passes through a first-order `lag` (both in
