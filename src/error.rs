@@ -102,7 +102,9 @@ pub enum Error {
         step: Option<usize>,
     },
     /// The loss of a trial has passed its ceiling.
-    #[error("at step {step}: dropped early, since this run had lost control")]
+    #[error(
+        "at step {step}: dropped early, since this run alone had over ten times the best episode's loss"
+    )]
     Dropped {
         /// The closed-loop step.
         step: usize,

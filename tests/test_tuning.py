@@ -232,3 +232,55 @@ def test_a_search_that_has_ended_runs_no_more_and_its_episodes_stay_true(monkeyp
         bounds=[np.log([0.01, 1000])] * 3,
     )
     assert result.loss < 1.02 * best.fun
+
+
+def test_no_trial_is_dropped_while_a_spec_needs_a_far_higher_loss():
+    model, noisy = dm.systems.double_integrator(0.1), dm.Plant(measurement_noise=0.005)
+    mpc = dm.DiffMPC(model, 10, dm.TrackingCost([1000, 1], 0.01), dm.ControlBounds(-5, 5))
+    task = dm.Task([0, 1], lambda t: [np.sin(t), np.cos(t)], steps=120)
+    smooth = dm.specs.control_rate(0.075)
+    result = dm.tune(mpc, task, dm.TrackingLoss([0]), 6, plant=noisy, require=smooth)
+    assert result.met and not any(episode.failure for episode in result.history)
+
+
+def test_a_search_goes_on_across_a_plateau_and_says_when_it_ends():
+    """The pump is in percent and the level in metres, so at first the control hardly moves."""
+    model = dm.Model.continuous(lambda x, u: [1e-4 * u[0] - 0.008 * np.sqrt(x[0])], 1, 1, 2.0)
+    estimator = dm.Estimator([0], 0.001, offset_free=[0])
+    cost, limits = dm.TrackingCost(1, 0.1), dm.ControlBounds(0, 100)
+    mpc = dm.DiffMPC(model, 15, cost, limits, estimator=estimator)
+    task, noisy = dm.Task([0.2], [0.3], 150, u_prev=[36]), dm.Plant(measurement_noise=0.001)
+    result = dm.tune(mpc, task, episodes=30, plant=noisy, progress=False)
+    assert result.loss < 0.5 * result.history[0].loss
+    tried = len({episode.theta.tobytes() for episode in result.history})
+    assert f"The search ended after {tried} episodes" in str(result)
+
+
+def test_a_checkpoint_of_a_plant_that_differs_only_for_tuned_weights_is_refused(tmp_path):
+    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 10, dm.TrackingCost(1, 1))
+    task, loss = dm.Task([0, 0], [1, 0], steps=60), dm.TrackingLoss([0])
+
+    def tuned(most):
+        plant = dm.Model.continuous(lambda x, u: [x[1], np.clip(u[0], -most, most)], 2, 1, 0.1)
+        return dm.tune(mpc, task, loss, 6, plant=plant, checkpoint=tmp_path / "c.json")
+
+    assert np.abs(tuned(50).initial_runs[0].u).max() < 1
+    with pytest.raises(ValueError, match="differs in its plant"):
+        tuned(1)
+
+
+def test_a_search_that_is_stuck_outside_a_spec_goes_back_to_a_trial_that_met_it():
+    """Near exact tracking, the effort has a local minimum above the limit."""
+    model, loss = dm.systems.double_integrator(0.1), dm.TrackingLoss([0])
+    task = dm.Task([0, 1], lambda t: [np.sin(t), np.cos(t)], steps=120)
+    eager, gentle = (
+        dm.tune(
+            dm.DiffMPC(model, 10, dm.TrackingCost([Q, 1], R), dm.ControlBounds(-5, 5)),
+            task,
+            loss,
+            30,
+            require=dm.specs.effort(0.65),
+        )
+        for Q, R in ((100, 0.1), (1, 1))
+    )
+    assert eager.met and eager.loss == pytest.approx(gentle.loss, rel=0.05)

@@ -4,7 +4,7 @@ from .judging.assessment import assess
 from .judging.figures import controls, draw_comparison, draw_estimates, polytope, trajectory
 from .judging.gradient_check import check_gradient
 from .judging.limit import Limit, check_linearisable, limits_of, table_of
-from .judging.offsets import offset_tables
+from .judging.offsets import adrift_loss, offset_tables
 from .judging.robustness import delay_text, least_of, margins_of_each, ringing_tables
 from .judging.specs import (
     ControlNorm,
@@ -74,6 +74,7 @@ __all__ = [
     "TrackingLoss",
     "Trajectory",
     "Trials",
+    "adrift_loss",
     "as_state_reference",
     "assess",
     "check_gradient",

@@ -124,12 +124,16 @@ class Checkpoint:
 
     def _progress(self, content: dict[str, Any], identity: Identity) -> Progress:
         initial = [run_from_plain(self._mpc, plain) for plain in content["initial_runs"]]
-        if differing := differences(content, initial, self._mpc, identity):
+        trials = [_trial(plain) for plain in content["trials"]]
+
+        # Only the right controller takes the best weights.
+        def best_runs() -> list[Rollout]:
+            best = self._mpc.with_theta(best_of(trials).theta)
+            return [run_from_plain(best, plain) for plain in content["best_runs"]]
+
+        if differing := differences(content, initial, best_runs, self._mpc, identity):
             raise ValueError(
                 "this is the checkpoint of another problem, which differs in its "
                 f"{', '.join(differing)}"
             )
-        trials = [_trial(plain) for plain in content["trials"]]
-        best = self._mpc.with_theta(best_of(trials).theta)
-        runs = [run_from_plain(best, plain) for plain in content["best_runs"]]
-        return Progress(trials, initial, runs, content.get("vetted"))
+        return Progress(trials, initial, best_runs(), content.get("vetted"))

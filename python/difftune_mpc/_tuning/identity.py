@@ -10,6 +10,7 @@ from __future__ import annotations
 import base64
 import hashlib
 import json
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ import numpy as np
 from .._closed_loop import Rollout
 from .._controller import from_json, to_json
 from .._core import DiffMPC
-from .._support import SolveError
+from .._support import Array, SolveError
 
 _CONTROLLER = "starting controller"
 
@@ -36,10 +37,10 @@ def digest(value: Any) -> str:
 
 
 class Identity(NamedTuple):
-    """Fingerprints by name, and a way to make the first episode's runs again."""
+    """Fingerprints by name, and a way to make an episode's runs again."""
 
     fingerprints: dict[str, str]
-    first_runs: Callable[[], Sequence[Rollout]] | None = None
+    runs_at: Callable[[Array], Sequence[Rollout]] | None = None
     # Whether those need no simulator.
     is_native: bool = False
 
@@ -72,29 +73,44 @@ def _plans_alike(saved: DiffMPC, mpc: DiffMPC, run: Rollout) -> bool:
     return bool(old.solved.any()) and _close(new.u[old.solved], old.u[old.solved])
 
 
-def _repeats(identity: Identity, runs: Sequence[Rollout]) -> bool:
+def _repeats(identity: Identity, first: Sequence[Rollout], best: Sequence[Rollout]) -> bool:
+    """A gentle start may not show a change of the plant, such as its saturation. Tuned weights
+    magnify rounding, so their loss gets more room."""
+    if identity.runs_at is None:
+        return False
     try:
-        again = identity.first_runs() if identity.first_runs else ()
+        again = identity.runs_at(first[0].mpc.theta)
+        if len(again) != len(first) or not all(
+            _close(a.x, b.x) and _close(a.loss, b.loss) for a, b in zip(again, first, strict=True)
+        ):
+            return False
+        losses = [
+            sum(run.loss for run in runs) for runs in (identity.runs_at(best[0].mpc.theta), best)
+        ]
     except SolveError:
         return False
-    return len(again) == len(runs) and all(
-        _close(a.x, b.x) and _close(a.loss, b.loss) for a, b in zip(again, runs, strict=True)
-    )
+    return math.isclose(*losses, rel_tol=1e-3)
 
 
 def differences(
-    content: dict[str, Any], runs: Sequence[Rollout], mpc: DiffMPC, identity: Identity
+    content: dict[str, Any],
+    runs: Sequence[Rollout],
+    best: Callable[[], Sequence[Rollout]],
+    mpc: DiffMPC,
+    identity: Identity,
 ) -> list[str]:
-    """The parts in which the problem of a checkpoint, whose first `runs` these are, is another."""
+    """The parts in which a checkpoint, with these first and best runs, has another problem."""
     saved, own = content["problem"], identity.fingerprints
     controller = from_json(content["controller"].encode())
     found = [_CONTROLLER] * (not _same_but_for_rounding(controller, mpc))
     found += [name for name in saved | own if saved.get(name) != own.get(name)]
     if json.loads(content["controller"])["version"] == json.loads(to_json(mpc))["version"]:
         return (
-            [] if found == ["plant"] and identity.is_native and _repeats(identity, runs) else found
+            []
+            if found == ["plant"] and identity.is_native and _repeats(identity, runs, best())
+            else found
         )
     if _CONTROLLER in found and _plans_alike(controller, mpc, runs[0]):
         found.remove(_CONTROLLER)
     recheckable = found and set(found) <= {"loss", "plant", "wind"}
-    return [] if recheckable and _repeats(identity, runs) else found
+    return [] if recheckable and _repeats(identity, runs, best()) else found

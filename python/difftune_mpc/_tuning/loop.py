@@ -16,6 +16,7 @@ from .._closed_loop import (
     Task,
     TrackingLoss,
     Trials,
+    adrift_loss,
     check_linearisable,
     check_room,
     details_of,
@@ -63,7 +64,7 @@ def tune(
 
     `plant` is as in `rollout`, a list of such, or a family, of which `samples` are drawn. The specs
     that you `require` are constraints. A trial that fails or diverges is a rejected step, and
-    one that is losing control is dropped early. Run `i` has the seed `seed + i` in every episode.
+    one whose loss runs away is dropped early. Run `i` has the seed `seed + i` in every episode.
     Ctrl-C returns the result so far. With a `checkpoint`, the same call resumes.
 
     With a `guard`, a `Plant` or a family, no weights go to `plant` until they do well on it.
@@ -71,7 +72,8 @@ def tune(
     episodes, hessian = check.integer("episodes", episodes), checked_hessian(hessian)
     seed, specs = check.integer("seed", seed, least=0), listed_specs(require)
     check.threads_for(n_jobs)
-    check_room(mpc, tasks := listed_tasks(tasks), plant, samples)
+    # The runs of the first episode, of the best and of the present one are kept.
+    check_room(mpc, tasks := listed_tasks(tasks), plant, samples, copies=3)
     trials = Trials.of(mpc, tasks, loss, listed_plants(plant, samples, seed), like, seed)
     jobs = with_specs(trials.jobs, specs)
     warn_of_lost_delay([*trials.plants, like], (job.task.period for job in jobs))
@@ -82,7 +84,9 @@ def tune(
     problem = trials.fingerprints(like) | {"hessian": hessian} if checkpoint else {}
     is_native = all(job.simulator is None for job in jobs)
     identity = Identity(
-        {name: digest(part) for name, part in problem.items()}, lambda: runs_of(mpc), is_native
+        {name: digest(part) for name, part in problem.items()},
+        lambda theta: runs_of(mpc.with_theta(theta)),
+        is_native,
     )
     tuner = Tuner(
         mpc,
@@ -110,7 +114,12 @@ def tune(
         done = tuner._progress.trials
         if not drops or not done or done[-1].remedies is not None:
             return None
-        return _LOST * len(jobs) * best_of(done).loss or None
+        best = best_of(done)
+        most = _LOST * len(jobs) * best.loss
+        if best.excess:
+            # A trial that meets the specs may need a far higher loss, but it still does its task.
+            most = max(most, *map(adrift_loss, tuner._progress.best_runs[: trials.tasks]))
+        return most if 0 < most < math.inf else None
 
     def trial() -> None:
         is_first = not tuner._progress.trials

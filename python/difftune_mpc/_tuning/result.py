@@ -113,6 +113,12 @@ class TuningResult(Tabular):
             held
         )
 
+    def _ending(self) -> list[Table]:
+        thetas = [episode.theta.tobytes() for episode in self.history]
+        tried = 1 + max(map(thetas.index, set(thetas)))
+        note = f"The search ended after {tried} episodes, since no step promised a further gain"
+        return [Table(note, [], [])] * (len(thetas) - tried > 1)
+
     def _tables(self) -> list[Table]:
         start = Trial.of(self.initial_runs[0].mpc.theta, self.initial_runs)
         title = (
@@ -123,6 +129,7 @@ class TuningResult(Tabular):
         specs = [table_of(self._limits)] if self._limits else []
         return [
             Table(title, ["parameter", "before", "after"], list(rows)),
+            *self._ending(),
             *self._on_bounds(),
             *specs,
             *self._ringing,

@@ -78,15 +78,27 @@ def _offsets(run: Rollout) -> dict[str, float]:
     }
 
 
-def has_run_away(run: Rollout) -> bool:
-    """A task's size is its first error or its reference's span, or else that reference itself."""
-    if run._failure or len(run.u) < 10 or run._task.follow:
-        return False
+def _distances(run: Rollout) -> tuple[Array, float]:
+    """The error after each step, and the task's size: its first error or its reference's span, or
+    else that reference itself."""
     _, errors, reference = _errors(run)
     judged = slice(None) if outputs_of(run.mpc) else list(run._states)
     distance, reference = np.linalg.norm(errors[:, judged], axis=1), reference[:, judged]
     first = distance[0] if outputs_of(run.mpc) else np.linalg.norm((run.x - run.x_ref)[0, judged])
-    size = max(first, np.linalg.norm(np.ptp(reference, axis=0))) or np.linalg.norm(reference[-1])
+    span = np.linalg.norm(np.ptp(reference, axis=0))
+    return distance, float(max(first, span) or np.linalg.norm(reference[-1]))
+
+
+def adrift_loss(run: Rollout) -> float:
+    """The summed squared error if it were the task's size throughout; infinite without one."""
+    size = 0.0 if run._failure or run._task.follow else _distances(run)[1]
+    return len(run.u) * size**2 or np.inf
+
+
+def has_run_away(run: Rollout) -> bool:
+    if run._failure or len(run.u) < 10 or run._task.follow:
+        return False
+    distance, size = _distances(run)
     late, early = distance[-(len(distance) // 10) :].max(), distance[: len(distance) // 2].max()
     return bool(size and late > max(_FAR * size, _GROWN * early))
 

@@ -90,7 +90,9 @@ def on_plant(job: Job, plant: Plant) -> Job:
     )
 
 
-def check_room(mpc: DiffMPC, tasks: Sequence[Task], plant: Any, samples: int) -> None:
+def check_room(
+    mpc: DiffMPC, tasks: Sequence[Task], plant: Any, samples: int, copies: int = 1
+) -> None:
     """All runs are kept, each with its states, controls, estimates and times."""
     known = description_of(check.instance("mpc", mpc, DiffMPC))
     samples = check.integer("samples", samples, limit="samples")
@@ -100,7 +102,7 @@ def check_room(mpc: DiffMPC, tasks: Sequence[Task], plant: Any, samples: int) ->
     steps = sum(check.integer("steps", task.steps, limit="steps") for task in tasks)
     width = mpc.model.nx + mpc.model.nu + 1 + estimates * bool(known.signals)
     what = f"the result of {steps} steps" + f" on each of {plants} plants" * (plants > 1)
-    check.ensure_room(what, plants * (steps * width + len(tasks) * _OVERHEAD))
+    check.ensure_room(what, copies * plants * (steps * width + len(tasks) * _OVERHEAD))
 
 
 class Trials(NamedTuple):
