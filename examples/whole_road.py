@@ -47,6 +47,7 @@ def fly(mpc: dm.DiffMPC, log: Path) -> float:
 
 
 def main() -> tuple[float, float]:
+    np.random.seed(0)  # noqa: NPY002 (RotorPy draws its noise from this generator)
     before = fly(controller(dm.rotorpy.model(vehicle)), log := Path("untuned.csv").absolute())
 
     model = dm.rotorpy.model(vehicle, drag=dm.Parameter("drag", [0.1, 0.1], bounds=(0, 5)))
