@@ -229,3 +229,12 @@ def test_a_reference_that_only_creeps_is_a_set_point():
 def test_a_state_without_weight_has_no_offset_to_name():
     mpc = dm.DiffMPC(CASES["tanks"][0], 15, dm.TrackingCost([0, 1], 1))
     assert "offset_free=['x1']" in str(dm.assess(mpc, dm.Task([2, 2], [0, 5], 400)))
+
+
+@pytest.mark.parametrize(("u_ref", "wanted"), [([1.0], 1.0), ([-1.0], -1.0), (None, -1.0)])
+def test_of_two_steady_controls_u_ref_picks_one_and_else_the_acting_control(u_ref, wanted):
+    model = dm.Model.continuous(lambda x, u: [u[0] ** 2 - x[0]], 1, 1, 0.1)
+    estimator = dm.Estimator([0], 0.001, offset_free=[0])
+    mpc = dm.DiffMPC(model, 10, dm.TrackingCost(1, 1), dm.ControlBounds(-2, 2), estimator=estimator)
+    run = dm.rollout(mpc, dm.Task([0.5], [1], 150, u_ref, u_prev=[-0.1]), gradient=False)
+    assert run.u[-1, 0] == pytest.approx(wanted, abs=1e-3)

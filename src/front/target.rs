@@ -247,9 +247,12 @@ impl Target {
             point
         });
         let (count, rows) = (self.compliances.len(), 0..self.errors.end);
-        // The control that is acting is mostly nearer than `u_ref`, which users may leave out.
-        let acting = [&reference[..self.nx], &present[self.nx..]].concat();
-        let cold = [&acting, reference, present].into_iter();
+        // A `u_ref` of zero is mostly one that was left out, so the control that is acting comes first.
+        let [likely, other] = [true, false].map(|is_first| {
+            let acts = |j: usize| j >= self.nx && (reference[j] == 0.0) == is_first;
+            (0..n).map(|j| if acts(j) { present[j] } else { reference[j] }).collect::<Vec<_>>()
+        });
+        let cold = [&likely, &other, present].into_iter();
         let cold = cold.skip(if self.tracks_states { 0 } else { 2 });
         let cold = cold.map(|w| Point {
             w: w.into(),

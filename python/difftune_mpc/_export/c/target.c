@@ -171,8 +171,8 @@ static int solve_target(mpc_solver *s, conditions *c, mpc_steady *point) {
 
 /* Sets the shift, or keeps the last if no steady state is found. `inputs` has all but w, and what
  * follows it is free. A start at which the model has no slope can make any set point seem out of reach,
- * so it tries in turn the last solution, the reference with the control that is acting and with its own,
- * and the present state. */
+ * so it tries in turn the last solution, the reference with the acting control in place of each
+ * u_ref of zero, the same in place of each other one, and the present state. */
 static void update_target(mpc_solver *s, real *inputs, int is_bounded) {
     mpc_target *const target = &s->target;
     real *top = inputs + TARGET_INPUTS, least = INFINITY;
@@ -194,7 +194,8 @@ static void update_target(mpc_solver *s, real *inputs, int is_bounded) {
         int outcome;
         if (start > 0 && (start < resumed || (start < 3 && !TRACKS_STATES))) continue;
         if (start > 0) memset(&point, 0, sizeof point);
-        EACH(j, start > 0 ? NT : 0) point.w[j] = start == 2 || (start == 1 && j < NS) ? reference[j] : present[j];
+        EACH(j, start > 0 ? NT : 0)
+            point.w[j] = start == 3 || (j >= NS && (reference[j] == 0) == (start == 1)) ? present[j] : reference[j];
         if (start > 0 && start == resumed) point = target->rival;
         outcome = solve_target(s, &c, &point);
         if (outcome == UNFINISHED && target->is_warm && point.unfinished < TARGET_STEPS)
