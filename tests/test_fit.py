@@ -131,5 +131,7 @@ def test_two_lags_that_can_swap_are_named_where_the_model_is_not_exact():
     b, c = dm.Parameter("b", 0.2), dm.Parameter("c", 0.05)
     model = dm.Model.continuous(lambda x, u: [b * u[0] - c * x[0]], 1, 1, 2.0)
     real = dm.fit(dm.Plant(model, lag=dm.Parameter("lag", 2.0)), [(y, u)])
-    assert real.parameters["c"] == pytest.approx(0.03, rel=0.05)
+    assert abs(real.parameters["c"] - 0.03) < 2 * real.std["c"] and "c" in real.undetermined
     assert "Other values fit as well" in str(real)
+    bounded = dm.fit(dm.Plant(model, lag=dm.Parameter("lag", 2.0, (0, 10))), [(y, u)])
+    assert bounded.parameters["c"] == pytest.approx(0.03, rel=0.05)

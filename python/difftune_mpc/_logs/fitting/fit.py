@@ -81,9 +81,8 @@ def _twins(likelihood: Likelihood, best: Point, others: list[Point]) -> tuple[Po
     ]
     found = [best, *(minimum(likelihood, likelihood.rescaled(start)) for start in starts)]
     least = min(found, key=lambda point: point.misfit)
-    rises = [0 if are_twins(likelihood, least, p) else p.misfit - least.misfit for p in found]
-    best = next(point for point, rise in zip(found, rises, strict=True) if rise <= 2)
-    close = [point for point, rise in zip(found, rises, strict=True) if rise < CLOSE]
+    best = next(point for point in found if point.misfit <= least.misfit + 2)
+    close = [p for p in found if p.misfit < least.misfit + CLOSE or are_twins(likelihood, least, p)]
     gaps = np.abs([(point.values - best.values)[:-1] for point in close]).max(axis=0)
     if gaps.any():
         # Within the uncertainty, it is the same minimum.

@@ -177,7 +177,7 @@ class Fit(Tabular):
             "The model explains nothing of: {}": [names[i] for i in np.flatnonzero(is_idle)],
             "Taken as missing where it repeats its last reading: {}": [names[i] for i in repeating],
             "The runs don't determine: {}": self.undetermined,
-            "Other values fit as well, so the guess decided: {}": [
+            "Other values fit as well, so give bounds to those that you know: {}": [
                 of.labels[i] for i in np.flatnonzero(found.twins)
             ],
             "On a limit of its range, so the truth may lie beyond it: {}": held,

@@ -127,10 +127,10 @@ def is_coarse(likelihood: Likelihood, point: Point) -> bool:
 
 
 def are_twins(likelihood: Likelihood, point: Point, other: Point) -> bool:
-    """Whether they are one machine from its controls to its signals, as when two lags swap.
+    """Whether the `other`, worse, minimum may be the same machine, as when two lags swap.
 
-    Their free runs then differ by less than they miss the log. Their misfits may still differ by
-    more than chance, since each filters what the model leaves out in its own way.
+    Their free runs then differ by less than the better one misses the log beyond its noise. Their
+    misfits may differ by more than chance, since each filters what the model lacks in its own way.
     """
     places = [freely(likelihood).chart.of(each.values[:-1]) for each in (point, other)]
     readings = sum(int((~run.ignored).sum()) for run in likelihood.runs)
@@ -140,11 +140,12 @@ def are_twins(likelihood: Likelihood, point: Point, other: Point) -> bool:
     own, theirs = (np.vstack([t.free for t in likelihood.traces(p)]) for p in (point, other))
     logged = np.vstack([run.used for run in likelihood.runs])
     is_used, spread = np.isfinite(logged), likelihood.sizes.spread
+    noise = np.broadcast_to(np.sqrt(point.variances[-len(spread) :]), logged.shape)
     with np.errstate(all="ignore"):
-        gap, error = (
-            np.sqrt(np.mean(((own - y) / spread)[is_used] ** 2)) for y in (theirs, logged)
+        gap, error, floor = (
+            np.mean((each / spread)[is_used] ** 2) for each in (own - theirs, own - logged, noise)
         )
-    return bool(gap < error < _ADRIFT)
+    return bool(gap < error - 1.2 * floor and error < _ADRIFT**2)
 
 
 class Profile:
@@ -245,8 +246,7 @@ def _minima(likelihood: Likelihood, guess: Point, *more: Point) -> list[Point]:
     sound = [point for point in found if not is_coarse(likelihood, point)]
     if min(map(_misfit, sound), default=np.inf) <= least + CLOSE:
         found, least = sound, min(map(_misfit, sound))
-    best = min(found, key=_misfit)
-    return sorted(found, key=lambda p: p.misfit > least + 2 and not are_twins(likelihood, best, p))
+    return sorted(found, key=lambda point: point.misfit > least + 2)
 
 
 def searched(likelihood: Likelihood) -> tuple[Likelihood, list[Point]]:
