@@ -195,7 +195,27 @@ def test_a_run_that_runs_away_is_not_met_although_small_motions_are_damped():
     assert "1 of 2 runs ran away" in str(report) and "without the Runner's limits" in str(report)
 
 
-def test_a_late_push_on_a_loop_that_holds_is_no_runaway():
-    mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 10, dm.TrackingCost(10, 0.1))
-    pushed = dm.Plant(disturbances={"v": lambda t: 1.0 * (t > 7)})
-    assert all(dm.assess(mpc, dm.Task([x, 0], [x, 0], 100), plant=pushed).met for x in (0, 1))
+def test_a_loop_that_is_pushed_off_the_origin_for_good_is_not_met():
+    model = dm.Model.continuous(lambda x, u: [x[0] + u[0]], 1, 1, 0.1)
+    mpc = dm.DiffMPC(model, 10, dm.TrackingCost(10, 0.1), dm.ControlBounds(-1, 1))
+    pushed = dm.Plant(disturbances={"x0": lambda t: 2.0 * (1 < t < 3)})
+    assert not dm.assess(mpc, dm.Task([0], [0], 100), plant=pushed).met
+
+
+@pytest.mark.parametrize("start", [0, 1e-3])
+@pytest.mark.parametrize("when", [5.5, 7, 9.5])
+def test_a_late_push_on_a_loop_that_holds_is_no_runaway(start, when):
+    model = dm.systems.double_integrator(0.1)
+    pushed = dm.Plant(disturbances={"v": lambda t: 1.0 * (t > when)})
+    for cost, goal in [
+        (dm.TrackingCost(10, 0.1), {"x_ref": [0, 0]}),
+        (dm.OutputCost(lambda x, u: [x[0]], 10, 0.1), {"y_ref": [0]}),
+    ]:
+        task = dm.Task([start, 0], steps=100, **goal)
+        assert dm.assess(dm.DiffMPC(model, 10, cost), task, plant=pushed).met
+
+
+def test_a_position_that_runs_on_under_speed_control_is_no_runaway():
+    for cost in (dm.TrackingCost([0, 10], 0.1), dm.Cost(lambda x, u, *_: (x[1] - 1) ** 2 + u @ u)):
+        mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 10, cost)
+        assert dm.assess(mpc, dm.Task([0, 0], [0, 1], 300)).met

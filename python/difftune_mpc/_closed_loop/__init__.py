@@ -4,8 +4,9 @@ from .judging.assessment import assess
 from .judging.figures import controls, draw_comparison, draw_estimates, polytope, trajectory
 from .judging.gradient_check import check_gradient
 from .judging.limit import Limit, check_linearisable, limits_of, table_of
-from .judging.offsets import adrift_loss, offset_tables
+from .judging.offsets import offset_tables
 from .judging.robustness import delay_text, least_of, margins_of_each, ringing_tables
+from .judging.runaway import adrift_loss
 from .judging.specs import (
     ControlNorm,
     Custom,

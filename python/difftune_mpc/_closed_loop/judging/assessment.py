@@ -26,8 +26,9 @@ from ..tasks.losses import Loss, TrackingLoss
 from ..tasks.task import Task
 from .figures import draw_assessment
 from .limit import check_linearisable, limits_of, table_of
-from .offsets import has_run_away, offset_tables
+from .offsets import offset_tables
 from .robustness import least_of, least_tables, margins_of_each, margins_text
+from .runaway import count_runaways
 from .specs import Damping, Spec, listed_specs, with_specs
 from .spectra import draw_poles, draw_sensitivities
 
@@ -65,7 +66,7 @@ class Assessment(Tabular):
         self.rmse: Array = np.array([run.rmse for run in runs])
         self.control_rate = control_rate(runs)
         self.failures = sum(run._failure is not None for run in runs)
-        self._lost = sum(map(has_run_away, runs))
+        self._lost = count_runaways(runs)
         self.met = not (self.failures or self._lost or any(limit.excess for limit in self._limits))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Whether runs end beside their reference and stay there, or run away from it."""
+"""Whether runs end beside their reference, and stay there."""
 
 from __future__ import annotations
 
@@ -18,12 +18,9 @@ from ..running.result import Rollout
 # An error is steady if, over the last fifth of a run, it drifts by less than this share of itself
 # and is so many times its own scatter. It counts from this share of the task's size on.
 _DRIFT, _SCATTER, _LEAST = 0.05, 3.0, 0.01
-# An error has run away if it ends at so many times the task's size, and at so many times its
-# largest in the first half of the run.
-_FAR, _GROWN = 10.0, 2.0
 
 
-def _errors(run: Rollout) -> tuple[list[str], Array, Array]:
+def errors_of(run: Rollout) -> tuple[list[str], Array, Array]:
     """The names of what is tracked, and its errors and its reference after each step."""
     model, count, (rows, (stride, _)) = run.mpc.model, outputs_of(run.mpc), run._task.x_ref
     if not count:
@@ -53,16 +50,19 @@ def _weights(mpc: DiffMPC, count: int) -> Array:
     return np.max(found, axis=0) if "Q" in known.parameters and found else np.ones(count)
 
 
+def judged_of(run: Rollout, count: int) -> list[int]:
+    """The reference of what neither the cost nor the loss singles out may mean nothing."""
+    if outputs_of(run.mpc) or len(run._states) == count:
+        return list(map(int, np.flatnonzero(_weights(run.mpc, count))))
+    return list(run._states)
+
+
 def _offsets(run: Rollout) -> dict[str, float]:
     tenth, known = len(run.u) // 10, description_of(run.mpc)
     if run._failure or tenth < 2 or run._task.follow:
         return {}
-    names, errors, reference = _errors(run)
-    exact = known.sensing.exact if known.sensing else []
-    judged = range(len(names)) if outputs_of(run.mpc) else run._states
-    if len(judged) == len(names):
-        # The reference of what neither the cost nor the loss singles out may mean nothing.
-        judged = np.flatnonzero(_weights(run.mpc, len(names))).tolist()
+    names, errors, reference = errors_of(run)
+    exact, judged = known.sensing.exact if known.sensing else [], judged_of(run, len(names))
     # With every control spent on `offset_free`, the rest settle where they must.
     judged = sorted({*exact, *(judged if len(exact) < known.model.nu else ())})
     late, sensors = errors[-2 * tenth :], known.signals or known.model.state_names
@@ -76,31 +76,6 @@ def _offsets(run: Rollout) -> dict[str, float]:
         for i in judged
         if i < len(names) and abs(mean[i]) > max(least[i], noise.get(names[i], 0.0))
     }
-
-
-def _distances(run: Rollout) -> tuple[Array, float]:
-    """The error after each step, and the task's size: its first error or its reference's span, or
-    else that reference itself."""
-    _, errors, reference = _errors(run)
-    judged = slice(None) if outputs_of(run.mpc) else list(run._states)
-    distance, reference = np.linalg.norm(errors[:, judged], axis=1), reference[:, judged]
-    first = distance[0] if outputs_of(run.mpc) else np.linalg.norm((run.x - run.x_ref)[0, judged])
-    span = np.linalg.norm(np.ptp(reference, axis=0))
-    return distance, float(max(first, span) or np.linalg.norm(reference[-1]))
-
-
-def adrift_loss(run: Rollout) -> float:
-    """The summed squared error if it were the task's size throughout; infinite without one."""
-    size = 0.0 if run._failure or run._task.follow else _distances(run)[1]
-    return len(run.u) * size**2 or np.inf
-
-
-def has_run_away(run: Rollout) -> bool:
-    if run._failure or len(run.u) < 10 or run._task.follow:
-        return False
-    distance, size = _distances(run)
-    late, early = distance[-(len(distance) // 10) :].max(), distance[: len(distance) // 2].max()
-    return bool(size and late > max(_FAR * size, _GROWN * early))
 
 
 def offset_tables(runs: Sequence[Rollout]) -> list[Table]:
