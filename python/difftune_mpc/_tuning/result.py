@@ -55,6 +55,8 @@ class TuningResult(Tabular):
     _bare_jobs: Sequence[Job] = ()
     # The plants of tuning.
     _survey: Survey | None = None
+    # Why the last episodes repeat earlier weights, if they do and that is known.
+    _why_idle: str = ""
 
     @property
     def met(self) -> bool:
@@ -116,8 +118,8 @@ class TuningResult(Tabular):
     def _ending(self) -> list[Table]:
         thetas = [episode.theta.tobytes() for episode in self.history]
         tried = 1 + max(map(thetas.index, set(thetas)))
-        note = f"The search ended after {tried} episodes, since no step promised a further gain"
-        return [Table(note, [], [])] * (len(thetas) - tried > 1)
+        note = f"The search ended after {tried} episodes, since {self._why_idle}"
+        return [Table(note, [], [])] * (len(thetas) - tried > 1 and bool(self._why_idle))
 
     def _tables(self) -> list[Table]:
         start = Trial.of(self.initial_runs[0].mpc.theta, self.initial_runs)

@@ -264,4 +264,10 @@ class Tuner:
             list(initial),
             _limits=best.limits,
             _survey=self._survey,
+            _why_idle=self._why_idle(),
         )
+
+    def _why_idle(self) -> str:
+        if getattr(self._search, "is_over", False):
+            return "no step promised a further gain"
+        return "the guard let no further step pass" if self._guard else ""

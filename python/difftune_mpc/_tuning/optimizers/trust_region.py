@@ -49,6 +49,8 @@ def _size(trial: Trial) -> float:
 
 class _Search:
     _specs: Any = None
+    # Whether the last proposal repeats a trial because no step promises a gain.
+    is_over = False
     # Whether the search has ended, and whether the last trial asked for a longer step.
     _is_done = _is_growing = False
     # The start's loss, and its place until a plateau has been probed.
@@ -127,9 +129,13 @@ class _Search:
             # Weights in poor units start on a plateau, and steeper entries take up every step. So
             # those that have hardly moved get long steps of their own, for as long as that pays.
             self._probed = self._reach < _UNMOVED
-            self._first_z, self._radius = None, max(self._radius, self._first_radius)
+            radius, self._first_z = self._radius, None
+            self._radius = max(radius, self._first_radius)
             step = self._step(center, model, jacobian, room)
-            is_over = self._predicted <= least
+            # Where a long step promises much, it is no plateau: shorter ones have failed there.
+            if is_over := not least < self._predicted <= _WORTHWHILE * abs(center.loss):
+                self._radius = radius
+        self.is_over = is_over
         if is_over:
             self._is_done = may_end
             return center.theta
