@@ -219,3 +219,32 @@ def test_a_position_that_runs_on_under_speed_control_is_no_runaway():
     for cost in (dm.TrackingCost([0, 10], 0.1), dm.Cost(lambda x, u, *_: (x[1] - 1) ** 2 + u @ u)):
         mpc = dm.DiffMPC(dm.systems.double_integrator(0.1), 10, cost)
         assert dm.assess(mpc, dm.Task([0, 0], [0, 1], 300)).met
+
+
+class Simulated:
+    def __init__(self, model):
+        self.model = model
+
+    def reset(self, x0, seed):
+        self.x = x0
+        return x0
+
+    def step(self, u):
+        self.x = self.model.step(self.x, u)
+        return self.x
+
+
+def test_a_simulator_that_runs_away_still_gets_its_report():
+    model = dm.Model.continuous(lambda x, u: [x[0] + u[0]], 1, 1, 0.1)
+    mpc = dm.DiffMPC(model, 10, dm.TrackingCost(10, 0.1), dm.ControlBounds(-1, 1))
+    task = dm.Task([1.1], [0], 60)
+    report = dm.assess(mpc, task, plant=Simulated(model))
+    assert report.rmse[0] == pytest.approx(dm.rollout(mpc, task).rmse) and report.rmse[0] > 10
+
+
+def test_a_runners_limits_from_before_max_sweeps_still_give_margins():
+    """A pickled report keeps them as a pair, and kicks its simulator only when asked."""
+    runner, task = dm.Runner(MPC, 2), dm.Task([0, 0], [1, 0], 200)
+    old, new = (dm.assess(runner, task, plant=Simulated(CART)) for _ in range(2))
+    old._central.jobs = [job._replace(limits=(2, None)) for job in old._central.jobs]
+    assert old.delay_margin == new.delay_margin > 0

@@ -48,7 +48,8 @@ def adrift_loss(run: Rollout) -> float:
 
 def _is_suspect(run: Rollout) -> bool:
     job, steps = run._job, len(run.u)
-    if run._failure or steps < 10 or run._task.follow or not job or job.simulator is not None:
+    # A simulator's run has become a log, which can't be made longer.
+    if run._failure or steps < 10 or run._task.follow or not job or job.log is not None:
         return False
     # Neither a cost of the user's own nor a loss on all states says what must stay near.
     if "Q" not in description_of(run.mpc).parameters and len(run._states) == run.mpc.model.nx:

@@ -134,7 +134,8 @@ def source_of(job: Job, noise: list[Array]) -> Source:
         job.log,
         foreign,
         _compiled_follow(task.follow, model.nx, references) if task.follow else None,
-        job.limits,
+        # A pickle of an earlier release has none on the sweeps.
+        job.limits and (*job.limits, None)[:3],
         job.ceiling,
     )
 
