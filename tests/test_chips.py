@@ -86,7 +86,7 @@ def test_a_bounded_step_fits_the_crazyflies_chip(tmp_path, tuned, name, ram, med
     print(f"RAM {solver + stack + data + zeros:.0f}, stack {stack:.0f}, flash {text + data}")
     print(f"RMSE over the converged controller's: {rmse / converged:.3f}")
     print(f"Instructions: median {np.median(steps):.0f}, most {max(steps):.0f}, start {start:.0f}")
-    assert solver + stack + data + zeros <= ram * 1024 and text + data <= 256 * 1024
+    assert solver + stack + data + zeros <= ram * 1024 and text + data <= 128 * 1024
     assert np.median(steps) <= median and max(steps) <= slowest and rmse <= 1.15 * converged
 
 
