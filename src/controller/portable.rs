@@ -28,7 +28,7 @@ impl Controller {
         let (program, timing) = (self.program(), self.parts().map(|parts| &parts.timing));
         let stages = program.portable(timing.map_or(0.0, |timing| timing.lead_time()))?;
         let mut front = PortableFront {
-            times: program.problem.stage_times(),
+            times: program.times.clone(),
             angles: program.cost_wraps.angles.clone(),
             quaternions: program.cost_wraps.quaternions.clone(),
             supplied: self.new_engine()?.workspace.stages.supplied().into(),

@@ -14,6 +14,7 @@ from ..._problem import with_inputs
 from ..._support import Array, Table
 from ..._tracing import replaced, symbols
 from ..running.result import Rollout
+from ..tasks.table import rows_at
 
 # An error is steady if, over the last fifth of a run, it drifts by less than this share of itself
 # and is so many times its own scatter. It counts from this share of the task's size on.
@@ -29,7 +30,7 @@ def errors_of(run: Rollout) -> tuple[list[str], Array, Array]:
     if rows.shape[1] == model.nx:
         # A run from a checkpoint has lost the references of its outputs.
         return [], run.x[1:, :0], run.x[1:, :0]
-    rows = rows[np.minimum(stride * np.arange(1, len(run.x)), len(rows) - 1)]
+    rows = rows_at(rows, stride * np.arange(1, len(run.x)))
     others = symbols("u", model.nu + rows.shape[1])
     errors = with_inputs(
         "the cost", replaced(output_errors_of(run.mpc), x_ref=others[model.nu :]), []

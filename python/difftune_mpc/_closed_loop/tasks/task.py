@@ -18,7 +18,7 @@ from ..._problem import Parameter, stage_times, with_inputs
 from ..._support import Array, Wraps, by_name, check, has_labels, in_given_order, kept_labels
 from ..._tracing import substitute, symbolic, symbols, trace
 from .reference import as_state_reference, is_trajectory
-from .table import Table, as_rows, tabulated
+from .table import Table, as_rows, rows_at, tabulated
 
 Reference = ArrayLike | Callable[[float], ArrayLike] | Any
 
@@ -44,7 +44,7 @@ class SampledTask(NamedTuple):
 
     def reference_states(self) -> Array:
         rows, (stride, _) = self.x_ref
-        return rows[np.minimum(stride * np.arange(self.steps + 1), len(rows) - 1), : len(self.x0)]
+        return rows_at(rows, stride * np.arange(self.steps + 1))[:, : len(self.x0)]
 
     def has_only_outputs(self) -> bool:
         """Whether the states have no reference, because the cost tracks outputs."""
@@ -157,9 +157,7 @@ def _start(task: Task, states: Sequence[str], plant_states: Sequence[str]) -> tu
 def joined_rows(tables: Sequence[Array]) -> Array:
     """Tables side by side, each with its last row held."""
     count = max(map(len, tables), default=0)
-    return np.hstack(
-        [np.zeros((count, 0)), *(t[np.minimum(np.arange(count), len(t) - 1)] for t in tables)]
-    )
+    return np.hstack([np.zeros((count, 0)), *(rows_at(t, np.arange(count)) for t in tables)])
 
 
 def _follower(follow: Callable[[Any, Any], Any], stages: int, nx: int, outputs: int) -> str:

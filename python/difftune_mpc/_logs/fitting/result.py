@@ -14,13 +14,10 @@ from .likelihood import Likelihood, Point
 from .region import Region, Uncertainty, size_of
 from .runs import checked_runs, without_repeats, without_suspects
 from .scoring import with_starts
-from .search import first_states, is_coarse
+from .search import POOR, first_states, is_coarse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# A fit is poor if a free run misses a signal by this share of its spread, beyond the noise.
-_POOR = 0.3
 
 
 class Findings(NamedTuple):
@@ -148,12 +145,12 @@ class Fit(Tabular):
         self.rmse = residuals.rms(likelihood, gaps)
         noise = np.maximum(point.variances[-len(self.rmse) :], _hidden_noise(*found.brief))
         self.noise = np.where(np.isnan(self.rmse), np.nan, np.sqrt(noise))
-        self._notes = self._notes_on(found, repeating)
+        self._notes = self._notes_on(found, std[:count], repeating)
 
-    def _notes_on(self, found: Findings, repeating: list[int]) -> list[str]:
+    def _notes_on(self, found: Findings, std: Array, repeating: list[int]) -> list[str]:
         likelihood, best = self._likelihood, found.best
         of, values, names = likelihood.unknowns, best.values[:-1], likelihood.unknowns.signals.names
-        misses = self.rmse > np.hypot(_POOR * likelihood.sizes.spread, 1.1 * self.noise)
+        misses = self.rmse > np.hypot(POOR * likelihood.sizes.spread, 1.1 * self.noise)
         margin = 1e-9 * np.abs(values)
         is_held = (values >= of.upper - margin) | (values <= of.lower + margin)
         is_held |= (values <= of.least + margin) & (of.lower > 0)
@@ -170,7 +167,7 @@ class Fit(Tabular):
         is_stuck = likelihood.is_read & (likelihood.sizes.change <= likelihood.sizes.least)
         is_idle = is_stuck | ~misses & (self.rmse > 0.9 * likelihood.sizes.spread)
         # A lag acts here with its value at the end of each period, and so half a period early.
-        sampled = of.is_lag & (4 * _deviations(found)[: len(values)] < of.period)
+        sampled = of.is_lag & (4 * std < of.period)
         notes = {
             "The fit is poor: a free run misses much of {}. The model lacks something, or "
             "disturbances moved the machine": [names[i] for i in np.flatnonzero(misses)],

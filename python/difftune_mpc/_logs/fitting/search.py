@@ -24,8 +24,10 @@ _TRIED, _FACTOR, _FOLLOWED = 32, 10.0, 2
 # An integrator's step is too long if halving it changes this share of a signal's motion.
 _COARSE = 0.02
 # Minima are two if a value differs by this factor. They predict alike if their errors differ by
-# less than this share. A free run tells nothing if it misses by this share of a signal's spread.
-_APART, _ALIKE, _ADRIFT = 2.0, 0.05, 0.3
+# less than this share.
+_APART, _ALIKE = 2.0, 0.05
+# A fit is poor if a free run misses a signal by this share of its spread.
+POOR = 0.3
 
 
 def _misfit(point: Point) -> float:
@@ -145,7 +147,7 @@ def are_twins(likelihood: Likelihood, point: Point, other: Point) -> bool:
         gap, error, floor = (
             np.mean((each / spread)[is_used] ** 2) for each in (own - theirs, own - logged, noise)
         )
-    return bool(gap < error - 1.2 * floor and error < _ADRIFT**2)
+    return bool(gap < error - 1.2 * floor and error < POOR**2)
 
 
 class Profile:
